@@ -1,0 +1,91 @@
+"""Argument checks whose errors name the argument and the value, and the package's size limits."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+MAX_BITS = 32
+MAX_SLOTS = 1024
+MAX_CLIENTS = 100_000
+MAX_SEED = 2**64 - 1
+LOWEST_SNR_DB = -100.0
+HIGHEST_SNR_DB = 300.0
+
+
+def whole(name: str, value: object, low: int = 1, high: int | None = None) -> int:
+    """Return `value` as an int in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number (got {value!r})")
+    result = int(value)
+    if result < low or (high is not None and result > high):
+        span = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {span} (got {result})")
+    return result
+
+
+def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a finite float in [low, high]."""
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number (got {value!r})")
+    result = float(value)
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite (got {result})")
+    if not low <= result <= high:
+        span = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise ValueError(f"{name} must be {span} (got {result:g})")
+    return result
+
+
+def positive(name: str, value: object, high: float = math.inf) -> float:
+    """Return `value` as a finite float in (0, high]."""
+    result = number(name, value)
+    if not 0 < result <= high:
+        ceiling = "" if high == math.inf else f" and at most {high:g}"
+        raise ValueError(f"{name} must be above 0{ceiling} (got {result:g})")
+    return result
+
+
+def snr(name: str, value: object) -> float:
+    """Return an SNR in dB. Infinity means no noise."""
+    if isinstance(value, Real) and value == math.inf:
+        return math.inf
+    return number(name, value, LOWEST_SNR_DB, HIGHEST_SNR_DB)
+
+
+def client_count(value: object) -> int:
+    """Return a number of clients."""
+    return whole("clients", value, 1, MAX_CLIENTS)
+
+
+def slice_widths(value: object) -> tuple[int, ...]:
+    """Return slice widths in bits as a tuple."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise TypeError(f"slices must be a sequence of widths, such as (2, 1, 1) (got {value!r})")
+    widths = tuple(whole(f"slices[{i}]", width, 1, MAX_BITS) for i, width in enumerate(value))
+    if not 1 <= sum(widths) <= MAX_BITS:
+        raise ValueError(f"slices must hold 1 to {MAX_BITS} bits in all (got {widths})")
+    return widths
+
+
+def choice(name: str, value: object, choices: Iterable[str]) -> str:
+    """Return the choice that `value` spells, ignoring case, spaces, hyphens and underscores."""
+    spellings = {_letters(option): option for option in choices}
+    if isinstance(value, str) and _letters(value) in spellings:
+        return spellings[_letters(value)]
+    nearest = difflib.get_close_matches(_letters(str(value)), spellings, n=1, cutoff=0.5)
+    hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(spellings.values()) or "none"
+    raise ValueError(f"unknown {name} {value!r}.{hint} The choices are: {listed}")
+
+
+def store(instance: object, **fields: object) -> None:
+    """Set checked fields on a frozen dataclass while it is being built."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+
+
+def _letters(text: str) -> str:
+    return "".join(text.casefold().replace("-", " ").replace("_", " ").split())

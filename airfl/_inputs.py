@@ -1,0 +1,121 @@
+"""Read and check the arguments of `aggregate`."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfl import _checks
+from airfl.channel import Channel
+from airfl.scaling import Scaling
+from airfl.scaling.values import ClientValues
+from airfl.schemes import Scheme
+
+_FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the caller's values were stored, so that the estimate can be returned alike."""
+
+    shape: torch.Size
+    dtype: torch.dtype
+    numpy: bool
+
+
+def read_values(x: Any) -> tuple[ClientValues, Layout]:
+    """Accept a (clients, ...) tensor or array, or a sequence of equal shapes, all finite."""
+    if isinstance(x, Tensor | np.ndarray):
+        if x.ndim < 2:
+            raise ValueError(f"x must have shape (clients, values) (got {tuple(x.shape)})")
+    elif isinstance(x, str) or not isinstance(x, Sequence):
+        raise TypeError(f"x must be a tensor, an array or a list of them (got {type(x).__name__})")
+    clients = _checks.whole("the number of clients in x", len(x), 1, _checks.MAX_CLIENTS)
+
+    rows: Any
+    if isinstance(x, Sequence):
+        tensors = [as_tensor(f"x[{client}]", row) for client, row in enumerate(x)]
+        _check_alike(tensors)
+        first, rows = tensors[0], lambda client: tensors[client].reshape(-1)
+    else:
+        matrix = as_tensor("x", x)
+        first, rows = matrix[0], matrix.flatten(1)
+    dtype = torch.promote_types(first.dtype, torch.float32)
+    values = ClientValues(rows, clients, first.numel(), dtype, first.device)
+    if values.size and not values.bounds.isfinite().all():
+        client = int(torch.nonzero(~values.bounds.isfinite())[0, 0])
+        row = values.row(client)
+        index = int(torch.nonzero(~row.isfinite())[0, 0])
+        raise ValueError(
+            f"x must be finite (got {float(row[index])} in x[{client}], entry {index})"
+        )
+    return values, Layout(first.shape, first.dtype, numpy=not isinstance(x[0], Tensor))
+
+
+def read_weights(weights: Any, clients: int) -> Tensor:
+    """Return (clients,) weights in float64 on the CPU; ones for None."""
+    if weights is None:
+        return torch.ones(clients, dtype=torch.float64)
+    listed = weights.tolist() if isinstance(weights, Tensor | np.ndarray) else weights
+    if isinstance(listed, str) or not isinstance(listed, Sequence):
+        raise TypeError(f"weights must hold one number a client (got {weights!r})")
+    if len(listed) != clients:
+        raise ValueError(f"weights must have size {clients} (got {len(listed)})")
+    checked = [_checks.number(f"weights[{k}]", weight, 0) for k, weight in enumerate(listed)]
+    return torch.tensor(checked, dtype=torch.float64)
+
+
+def check_settings(scheme: object, channel: object, scaling: object) -> None:
+    """Refuse a scheme, channel or scaling of the wrong type."""
+    for name, value, kind, example in (
+        ("scheme", scheme, Scheme, "airfl.Digital()"),
+        ("channel", channel, Channel, "airfl.Channel(snr_db=10)"),
+        ("scaling", scaling, Scaling, "airfl.Whiten()"),
+    ):
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be a {name}, such as {example} (got {value!r})")
+
+
+def read_seed(seed: object) -> np.random.SeedSequence:
+    """Return the root of all randomness: from an int, a torch generator, or fresh entropy."""
+    if isinstance(seed, torch.Generator):
+        seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
+    if seed is None:
+        return np.random.SeedSequence()
+    return np.random.SeedSequence(_checks.whole("seed", seed, 0, _checks.MAX_SEED))
+
+
+def as_tensor(name: str, data: Any) -> Tensor:
+    """View `data` as a floating-point tensor, copying only what torch cannot view."""
+    if not isinstance(data, Tensor):
+        try:
+            array = np.asarray(
+                data, dtype=None if isinstance(data, np.generic | np.ndarray) else float
+            )
+            array = np.require(array, array.dtype.newbyteorder("="), "C")
+            with warnings.catch_warnings():  # read-only arrays are fine: nothing writes to them
+                warnings.simplefilter("ignore", UserWarning)
+                data = torch.from_numpy(array)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of real numbers ({error})") from None
+    if data.dtype not in _FLOATS:
+        raise TypeError(f"{name} must be real floating point (got {data.dtype})")
+    tensor: Tensor = data.detach()
+    return tensor
+
+
+def _check_alike(tensors: list[Tensor]) -> None:
+    def describe(tensor: Tensor) -> dict[str, object]:
+        return {"shape": tuple(tensor.shape), "dtype": tensor.dtype, "device": tensor.device}
+
+    first = describe(tensors[0])
+    for client, tensor in enumerate(tensors):
+        for what, value in describe(tensor).items():
+            if value != first[what]:
+                raise ValueError(
+                    f"x[{client}] must have the {what} of x[0], {first[what]} (got {value})"
+                )

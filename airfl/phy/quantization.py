@@ -1,0 +1,55 @@
+"""Uniform quantization, and its inverse for a sum of indices."""
+
+import torch
+from torch import Tensor
+
+from airfl import _checks
+
+
+def quantize(
+    x: Tensor,
+    bits: int,
+    low: float = -1.0,
+    high: float = 1.0,
+    *,
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype = torch.int64,
+) -> Tensor:
+    """Return q = ⌊(x − low)/Δ⌋, clamped to 0 … 2^B − 1, with Δ = (high − low)/2^B.
+
+    `x` is finite and has any shape; the result has that shape and `dtype`. With a `generator`,
+    rounding is stochastic, and unbiased from the lowest level, low + Δ/2, to the highest.
+    """
+    step = _step(bits, low, high)
+    if torch.iinfo(dtype).max < (1 << bits) - 1:
+        raise ValueError(f"dtype must hold {bits} bits (got {dtype})")
+    x = x.to(torch.float64 if bits > 16 or x.dtype == torch.float64 else torch.float32)
+    # Counting from the centre keeps small values on their own side of the middle boundary.
+    centre = (low + high) / 2
+    scaled = (x - centre).div_(step) if centre else x / step
+    if generator is not None:
+        scaled += torch.empty_like(scaled).uniform_(-0.5, 0.5, generator=generator)
+    scaled.floor_().add_(1 << (bits - 1)).clamp_(0, (1 << bits) - 1)
+    # torch converts floats to uint8 seven times faster by way of int16.
+    return (scaled.short() if dtype == torch.uint8 else scaled).to(dtype)
+
+
+def dequantize(
+    index_sum: Tensor, bits: int, low: float = -1.0, high: float = 1.0, clients: int = 1
+) -> Tensor:
+    """Return ŷ = û·Δ + (Δ/2 + low)·K, for a sum û of K clients' indices, of any shape.
+
+    Integers give float64; floats keep their dtype.
+    """
+    step = _step(bits, low, high)
+    if not index_sum.is_floating_point():
+        index_sum = index_sum.double()
+    centred = index_sum - ((1 << bits) - 1) * _checks.client_count(clients) / 2
+    centred.mul_(step)
+    return centred.add_(clients * (low + high) / 2) if low + high else centred
+
+
+def _step(bits: int, low: float, high: float) -> float:
+    if _checks.number("high", high) <= _checks.number("low", low):
+        raise ValueError(f"high must be above low (got low={low}, high={high})")
+    return (high - low) / (1 << _checks.whole("bits", bits, 1, _checks.MAX_BITS))

@@ -1,0 +1,54 @@
+"""What an aggregation returns."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """An estimate, and what it cost.
+
+    Arrays are NumPy's if the input was, and otherwise tensors. Those with one entry a client are
+    float64, on the CPU.
+
+    Attributes
+    ----------
+    value : (...)
+        The estimate, in the shape of one client's input, in its dtype and on its device.
+    channel_uses : int
+        Complex symbols, padding included.
+    power : (clients,)
+        Mean |symbol|² actually sent, before channel inversion. Silence counts as zero.
+    transmit_power : (clients,)
+        The same after inversion: what the amplifier spends.
+    side_bits : int
+        Bits that all clients together sent outside the superposition, such as their scales.
+    airtime_s, side_airtime_s : float
+        Seconds for the channel uses, and for the side bits by TDMA at log₂(1 + γ).
+    snr_db : float
+        The median received SNR over the fading blocks, after power control.
+    silent_share : (clients,)
+        The share of the values for which a fade kept each client silent.
+    lost_values : int
+        Values in blocks in which nobody spoke. Their estimate is zero.
+    plans : mapping
+        The settings used, each with the number of values that it carried, most used first.
+    """
+
+    value: Any
+    channel_uses: int
+    power: Any
+    transmit_power: Any
+    side_bits: int
+    airtime_s: float
+    side_airtime_s: float
+    snr_db: float
+    silent_share: Any
+    lost_values: int
+    plans: Mapping[Hashable, int]
+
+    @property
+    def plan(self) -> Any:
+        """The settings that carried the most values, or None if the scheme has none to choose."""
+        return next(iter(self.plans), None)

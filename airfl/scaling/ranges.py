@@ -1,0 +1,78 @@
+"""Scalings that map a range of values onto −1 … 1, as the paper does."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from airfl import _checks
+from airfl.scaling.base import SCALAR_BITS, Scaling, Signal, divisors
+from airfl.scaling.values import ClientValues, frame_length
+
+
+@dataclass(frozen=True)
+class FixedRange(Scaling):
+    """A range that all parties know beforehand: the paper's x_min and x_max.
+
+    It applies to the values before weighting. Digital schemes clip whatever lies outside it;
+    analog sends it unclipped, and `Result.power` shows the cost.
+    """
+
+    low: float = -1.0
+    high: float = 1.0
+
+    def __post_init__(self) -> None:
+        low, high = _checks.number("low", self.low), _checks.number("high", self.high)
+        if high <= low:
+            raise ValueError(f"high must be above low (got low={low:g}, high={high:g})")
+        _checks.store(self, low=low, high=high)
+
+    def _signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
+        centre, unit = self.low / 2 + self.high / 2, self.high / 2 - self.low / 2
+        return range_signal(values, weights, centre, unit, side_bits=0)
+
+
+@dataclass(frozen=True)
+class MinMax(Scaling):
+    """The range from the least to the greatest value of any client, measured on each call.
+
+    Nothing is clipped, but on peaked data, such as model updates, most of the range is empty.
+    """
+
+    def _signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
+        centre = float(values.bounds.min() / 2 + values.bounds.max() / 2)
+        unit = float(((values.bounds - centre).abs().amax(dim=1) * weights).max())
+        return range_signal(values, weights, centre, unit, side_bits=2 * SCALAR_BITS)
+
+
+@dataclass(frozen=True)
+class MeanMagnitude(Scaling):
+    """The clients' weighted mean of |x| as the unit: the default step of `SignVote`."""
+
+    def _signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
+        magnitudes = values.per_client(lambda rows: rows.abs().mean(dim=1))
+        unit = float(magnitudes @ weights / weights.sum())
+        return range_signal(values, weights, 0.0, unit, side_bits=SCALAR_BITS)
+
+
+def range_signal(
+    values: ClientValues, weights: Tensor, centre: float, unit: float, side_bits: int
+) -> Signal:
+    """Return the signal weights[k]·(x[k] − centre)/unit."""
+    length = frame_length(values.clients, longest=2**17)
+    cuts = [
+        partial(torch.narrow, dim=1, start=start, length=min(length, values.size - start))
+        for start in range(0, values.size, length)
+    ]
+    column = divisors(unit, weights, values)
+    unchanged = unit == 1 and bool((weights == 1).all())
+
+    def frames() -> Iterator[Tensor]:
+        for frame in values.frames(cuts):
+            centred = frame - centre if centre else frame
+            yield centred if unchanged else centred / column
+
+    return Signal(frames(), values.size, unit, centre, False, 1 / math.sqrt(3), side_bits)

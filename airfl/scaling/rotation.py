@@ -1,0 +1,88 @@
+"""A seeded orthogonal map that spreads every peak over a block drawn from the whole vector."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from airfl.scaling.values import ClientValues, Cut, frame_length
+
+_RUN = 16  # neighbouring values that move together: one cache line of float32
+
+
+class Rotation:
+    """Deal runs of values into blocks, flip signs at random, and take each block's unitary DFT.
+
+    A block's values are paired into complex numbers, so the map is orthogonal at any even
+    length, and needs no padding beyond the Q branch of an odd last value.
+    """
+
+    def __init__(self, values: ClientValues, generator: torch.Generator) -> None:
+        self._size = values.size
+        self._whole_runs = values.size // _RUN
+        runs_in_block = frame_length(values.clients, longest=2**16) // _RUN
+        blocks = max(1, self._whole_runs // runs_in_block)
+        # Steps of about 0.618 of the vector make any stretch of the order an even sample of it.
+        step = round(0.618034 * self._whole_runs)
+        while self._whole_runs and math.gcd(step, self._whole_runs) != 1:
+            step += 1
+        order = torch.arange(self._whole_runs) * step % max(self._whole_runs, 1)
+        edges = [runs_in_block * block for block in range(1, blocks)]
+        self._runs = [runs.sort().values.to(values.device) for runs in order.tensor_split(edges)]
+
+        self.length = values.size + values.size % 2
+        self._lengths = [runs_in_block * _RUN] * (blocks - 1)
+        self._lengths.append(self.length - sum(self._lengths))
+        flips = torch.randint(2, (self._lengths[-1],), generator=generator)
+        self._signs = (2 * flips - 1).to(values.device, values.dtype)
+
+    def cuts(self) -> list[Cut]:
+        """Return, for each block, the function that copies it out of whole rows."""
+        return [partial(self._gather, block=block) for block in range(len(self._runs))]
+
+    def block_powers(self, rows: Tensor) -> Tensor:
+        """Return each block's mean square, (rows, blocks), which rotating does not change."""
+        body, tail = self._split(rows)
+        runs = torch.linalg.vector_norm(body, dim=2).square_()
+        energies = torch.stack([runs.index_select(1, own).sum(dim=1) for own in self._runs], 1)
+        energies[:, -1] += tail.square().sum(dim=1)
+        return energies / energies.new_tensor(self._lengths)
+
+    def mean_power(self, block_powers: Tensor) -> Tensor:
+        """Return each row's mean square from its `block_powers`."""
+        return block_powers @ block_powers.new_tensor(self._lengths) / self.length
+
+    def forward(self, block: Tensor) -> Tensor:
+        """Rotate a block that a cut gave, (clients, n). The input is overwritten."""
+        block.mul_(self._signs[: block.shape[1]])
+        pairs = torch.view_as_complex(block.view(len(block), -1, 2))
+        return torch.view_as_real(torch.fft.fft(pairs, norm="ortho")).flatten(1)
+
+    def inverse(self, rotated: Tensor) -> Tensor:
+        """Undo the map: all blocks end to end, (length,), give (size,) in the original order."""
+        restored = rotated.new_empty(1, self._size)
+        body, tail = self._split(restored)
+        for runs, block in zip(self._runs, rotated.split(self._lengths), strict=True):
+            pairs = torch.fft.ifft(torch.view_as_complex(block.view(-1, 2)), norm="ortho")
+            plain = torch.view_as_real(pairs).flatten() * self._signs[: len(block)]
+            body[0].index_copy_(0, runs, plain[: len(runs) * _RUN].view(-1, _RUN))
+        tail[0] = plain[len(runs) * _RUN :][: tail.shape[1]]
+        return restored[0]
+
+    def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return views of the whole runs, (rows, runs, run), and of the values left over."""
+        end = self._whole_runs * _RUN
+        return rows[:, :end].unflatten(1, (self._whole_runs, _RUN)), rows[:, end:]
+
+    def _gather(self, rows: Tensor, block: int) -> Tensor:
+        body, tail = self._split(rows)
+        runs = self._runs[block]
+        gathered = rows.new_empty(len(rows), self._lengths[block])
+        end = len(runs) * _RUN
+        # Row by row, since a matrix whose length is not a whole number of runs would be copied.
+        for source, target in zip(body, gathered, strict=True):
+            torch.index_select(source, 0, runs, out=target[:end].view(-1, _RUN))
+        if end < gathered.shape[1]:
+            gathered[:, end:] = torch.nn.functional.pad(tail, (0, self._size % 2))
+        return gathered

@@ -1,0 +1,91 @@
+"""Clients' values as flat rows, read in pieces so that they are never copied whole."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+_GROUP_ENTRIES = 2**22
+_PAGES = 4
+
+Cut = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class ClientValues:
+    """K rows of `size` values: one matrix, or a function that makes a client's row on demand.
+
+    Everything read from here is in `dtype`, and may be a view of the caller's data.
+    """
+
+    rows: Tensor | Callable[[int], Tensor]
+    clients: int
+    size: int
+    dtype: torch.dtype
+    device: torch.device
+
+    def row(self, client: int) -> Tensor:
+        """Return one client's values, (size,)."""
+        row = self.rows[client] if isinstance(self.rows, Tensor) else self.rows(client)
+        return row.to(self.dtype)
+
+    def only(self, clients: Sequence[int]) -> "ClientValues":
+        """Return the values of some of the clients."""
+        return ClientValues(
+            lambda k: self.row(clients[k]), len(clients), self.size, self.dtype, self.device
+        )
+
+    def groups(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield (which clients, their values), a few whole rows at a time."""
+        if isinstance(self.rows, Tensor):
+            count = max(1, min(_GROUP_ENTRIES // max(self.size, 1), self.clients // _PAGES))
+            for first in range(0, self.clients, count):
+                which = slice(first, first + count)
+                yield which, self.rows[which].to(self.dtype).contiguous()
+        else:
+            for client in range(self.clients):
+                yield slice(client, client + 1), self.row(client)[None]
+
+    def frames(self, cuts: Sequence[Cut]) -> Iterator[Tensor]:
+        """Yield each cut of all clients, (clients, n). A cut maps whole rows to some columns."""
+        if isinstance(self.rows, Tensor):
+            yield from (cut(self.rows).to(self.dtype) for cut in cuts)
+            return
+        # Making a row is costly, so each pass over the clients fills several frames.
+        count = math.ceil(len(cuts) / _PAGES)
+        for first in range(0, len(cuts), count):
+            page: list[Tensor] = []
+            for which, rows in self.groups():
+                for index, cut in enumerate(cuts[first : first + count]):
+                    piece = cut(rows)
+                    if index == len(page):
+                        page.append(piece.new_empty(self.clients, piece.shape[1]))
+                    page[index][which] = piece
+            while page:
+                yield page.pop(0)
+
+    def per_client(self, measure: Callable[[Tensor], Tensor]) -> Tensor:
+        """Apply `measure` to groups of rows, and join the results on the CPU in float64."""
+        return torch.cat([measure(rows).cpu().double() for _, rows in self.groups()])
+
+    @cached_property
+    def bounds(self) -> Tensor:
+        """Each client's least and greatest value, (clients, 2); NaN where it holds a NaN."""
+        return self.per_client(lambda rows: torch.stack([rows.amin(dim=1), rows.amax(dim=1)], 1))
+
+    def weighted_sum(self, weights: Tensor) -> Tensor:
+        """Return Σ weights[k]·x[k], (size,), accumulated in float64 where the device has it."""
+        dtype = self.dtype if self.device.type == "mps" else torch.float64
+        total = torch.zeros(self.size, dtype=dtype, device=self.device)
+        for client, weight in enumerate(weights.tolist()):
+            for part, piece in zip(total.split(2**16), self.row(client).split(2**16), strict=True):
+                part.add_(piece, alpha=weight)
+        return total
+
+
+def frame_length(clients: int, longest: int) -> int:
+    """Return how many values are sent as one frame: a power of two that keeps it in cache."""
+    return min(longest, max(2**14, 1 << (2**22 // clients).bit_length() - 1))

@@ -1,0 +1,36 @@
+"""The default scaling: rotate peaked values into near-normal ones."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from airfl.scaling.base import SCALAR_BITS, Scaling, Signal, divisors
+from airfl.scaling.rotation import Rotation
+from airfl.scaling.values import ClientValues
+
+
+@dataclass(frozen=True)
+class Whiten(Scaling):
+    """All clients apply the same seeded rotation, and share one scale.
+
+    The rotation is linear, so the sum survives it. Analog is scaled by the largest client RMS.
+    Digital schemes clip at a level that their plan sets, in units of the largest RMS of any
+    client's rotation block, so that a sparse update cannot overload one block.
+    """
+
+    def _signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
+        rotation = Rotation(values, generator)
+        # Squares of very large or very small values would leave the range of float32.
+        peak = float(values.bounds.abs().max())
+        guard = 1.0 if peak == 0 or 1e-12 < peak < 1e12 else peak
+        powers = values.per_client(
+            lambda rows: rotation.block_powers(rows if guard == 1 else rows / guard)
+        )
+        powers *= weights[:, None] ** 2
+        unit = guard * float(powers.max().sqrt())
+        rms = guard * float(rotation.mean_power(powers).max().sqrt()) / unit if unit else 1.0
+
+        column = divisors(unit, weights, values)
+        frames = (rotation.forward(block.div_(column)) for block in values.frames(rotation.cuts()))
+        return Signal(frames, rotation.length, unit, 0.0, True, rms, SCALAR_BITS, rotation.inverse)

@@ -1,0 +1,12 @@
+"""Ways of computing a sum over the air, one a file."""
+
+from airfl.schemes.adaptive import Adaptive
+from airfl.schemes.analog import Analog
+from airfl.schemes.base import Scheme
+from airfl.schemes.digital import Digital
+from airfl.schemes.hybrid import Hybrid
+from airfl.schemes.ideal import Ideal
+from airfl.schemes.orthogonal import Orthogonal
+from airfl.schemes.sign import SignVote
+
+__all__ = ["Adaptive", "Analog", "Digital", "Hybrid", "Ideal", "Orthogonal", "Scheme", "SignVote"]

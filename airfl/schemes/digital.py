@@ -1,0 +1,201 @@
+"""Digital AirComp with bit-slicing."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from airfl import _checks, phy
+from airfl.channel import Link
+from airfl.phy import fast
+from airfl.phy.detection import SliceReceiver, check_receiver
+from airfl.schemes.base import Scheme
+from airfl.theory.detection import slot_snrs
+from airfl.theory.errors import aggregation_nmse
+from airfl.theory.quantizer import best_clip, half_range, quantizer_error
+from airfl.theory.slicing import even_slices
+
+ROUNDINGS = ("nearest", "stochastic")
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Digital(Scheme):
+    """Quantize, slice, modulate, superpose, detect, assemble.
+
+    Parameters
+    ----------
+    slices : sequence of int
+        Bits in each slot, least significant slice first. `(B,)` is single-symbol digital AirComp.
+    bits, slots : int
+        In place of `slices`: split as evenly as they can, wider slices lowest. The default is six
+        slices of one bit.
+    detector : {"map", "map-exact", "ml", "mmse"}
+        Proposition 1, MAP with the exact prior, the nearest point, or the posterior mean.
+    prior : {"uniform", "fitted"}
+        The paper's independent uniform clients, or a prior fitted to the received samples.
+    rounding : {"nearest", "stochastic"}
+        Stochastic rounding is unbiased over the whole range, at twice the quantization error.
+    clip : float, optional
+        Under `Whiten`, half the quantizer's range in RMS. By default, the level with the least
+        quantization error.
+    """
+
+    slices: tuple[int, ...]
+    detector: str
+    prior: str
+    rounding: str
+    clip: float | None
+
+    def __init__(
+        self,
+        slices: Sequence[int] | None = None,
+        *,
+        bits: int | None = None,
+        slots: int | None = None,
+        detector: str = "map",
+        prior: str = "uniform",
+        rounding: str = "nearest",
+        clip: float | None = None,
+    ) -> None:
+        widths = _widths(slices, bits, slots)
+        detector, prior = check_receiver(detector, prior)
+        _checks.store(
+            self,
+            slices=widths,
+            slots=len(widths),
+            detector=detector,
+            prior=prior,
+            rounding=_checks.choice("rounding", rounding, ROUNDINGS),
+            clip=None if clip is None else _checks.number("clip", clip, 0.01, 1000),
+        )
+
+    def __repr__(self) -> str:
+        defaults = {"detector": "map", "prior": "uniform", "rounding": "nearest", "clip": None}
+        changed = (name for name, value in defaults.items() if getattr(self, name) != value)
+        options = "".join(f", {name}={getattr(self, name)!r}" for name in changed)
+        return f"Digital(slices={self.slices}{options})"
+
+    @property
+    def bits(self) -> int:
+        """The quantizer's precision, B."""
+        return sum(self.slices)
+
+    def plan(self, clients: int, snr_db: float, gaussian: bool = False) -> "Digital":
+        if gaussian and self.clip is None:
+            return replace(self, clip=best_clip(self.bits))
+        if not gaussian and self.clip is not None:
+            raise ValueError(
+                f"clip={self.clip:g} is in RMS and needs Whiten(); a range scaling sets its own"
+            )
+        return self
+
+    def transmit(self, values: Tensor, link: Link) -> Tensor:
+        code = self.plan(link.clients, link.snr_db, link.gaussian)
+        link.record_plan(code, values)
+        return QuantizedFrame(code, values, link).send([1.0] * self.slots)
+
+    def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:
+        if gaussian and self.detector != "ml" and snr_db + 10 * math.log10(clients) < 10 - 1e-9:
+            raise NotImplementedError(
+                "on normal values the digital error is predicted only for K·γ of at least 10, "
+                f"where the prior hardly matters (got {clients} clients at {snr_db:g} dB)"
+            )
+        clip = self.plan(clients, snr_db, gaussian).clip
+        detection = aggregation_nmse(self.slices, clients, snr_db, self.detector, clip)
+        if self.rounding == "nearest":
+            return detection + quantizer_error(self.bits, clip)
+        if self.bits < 6 or gaussian:
+            raise NotImplementedError(
+                "the error of stochastic rounding is predicted only for uniform values and at "
+                f"least 6 bits, where the slices stay near uniform (got {self.bits} bits)"
+            )
+        step = 2 * half_range(clip) / (2**self.bits - 1)
+        return detection * _stretch(self) ** 2 + step**2 / 6
+
+
+class QuantizedFrame:
+    """One frame of all clients' values on its way through a `Digital` code."""
+
+    def __init__(self, code: Digital, values: Tensor, link: Link) -> None:
+        self._code, self._values, self._link = code, values, link
+        self._limit = (code.clip or 1.0) * _stretch(code)
+        clients = len(values)
+        # float32 must hold each sum exactly, and resolve noise well below one lattice step.
+        precise = clients << code.bits > 2**23 or clients << max(code.slices) > 2**15
+        self._dtype = torch.float64 if precise else values.dtype
+        self._indices = phy.quantize(
+            values,
+            code.bits,
+            -self._limit,
+            self._limit,
+            generator=link.generator if code.rounding == "stochastic" else None,
+            dtype=fast.lane_dtype(code.slices, clients),
+        )
+
+    @cached_property
+    def energies(self) -> Tensor:
+        """Σ|symbol|² of each client in each slot at unit slot power, (clients, slots)."""
+        return fast.slice_energies(self._indices, self._code.slices)
+
+    def remainder(self) -> Tensor:
+        """Return x − x̂, clipped overload included, (clients, n)."""
+        levels = self._dequantize(self._indices.to(self._dtype), clients=1)
+        return levels.neg_().add_(self._values)
+
+    def send(self, powers: Sequence[float]) -> Tensor:
+        """Return the receiver's estimate of Σ x̂, (n,), with `powers[l]` on slot l."""
+        if self._link.fast:
+            total = self._send_sums(powers)
+        else:
+            total = self._link.in_pieces(partial(self._send_symbols, powers=powers), self._indices)
+        return self._dequantize(total, self._link.clients)
+
+    def _send_symbols(self, indices: Tensor, link: Link, powers: Sequence[float]) -> Tensor:
+        """The paper's block diagram, which the fast path is held to."""
+        code, slices = self._code, self._code.slices
+        sliced = phy.slice_bits(indices, slices)
+        symbols = phy.modulate(sliced, slices, powers, dtype=self._dtype)
+        received = link.send(symbols)
+        sums = phy.detect(
+            received,
+            slices,
+            link.clients,
+            link.snr_db,
+            code.detector,
+            prior=code.prior,
+            powers=powers,
+            values=indices.shape[1],
+        )
+        return phy.assemble(sums, slices)
+
+    def _send_sums(self, powers: Sequence[float]) -> Tensor:
+        code, link = self._code, self._link
+        uses = code.channel_uses(self._indices.shape[1], link.clients, link.snr_db)
+        link.charge(uses, self.energies @ self.energies.new_tensor(powers))
+        receivers = [
+            SliceReceiver(width, link.clients, snr_db, code.detector, code.prior)
+            for width, snr_db in zip(code.slices, slot_snrs(link.snr_db, powers), strict=True)
+        ]
+        return fast.received_total(self._indices, receivers, self._dtype, link.noise)
+
+    def _dequantize(self, index_sum: Tensor, clients: int) -> Tensor:
+        return phy.dequantize(index_sum, self._code.bits, -self._limit, self._limit, clients)
+
+
+def _stretch(code: Digital) -> float:
+    """Stochastic rounding is unbiased only between levels, so the outer ones move to the ends."""
+    return 2**code.bits / (2**code.bits - 1) if code.rounding == "stochastic" else 1.0
+
+
+def _widths(slices: Sequence[int] | None, bits: int | None, slots: int | None) -> tuple[int, ...]:
+    if slices is None:
+        if bits is None:
+            bits = 6 if slots is None else max(6, _checks.whole("slots", slots, 1, 32))
+        return even_slices(bits, min(6, _checks.whole("bits", bits)) if slots is None else slots)
+    widths = _checks.slice_widths(slices)
+    if bits not in (None, sum(widths)) or slots not in (None, len(widths)):
+        raise ValueError(f"slices={widths} disagrees with bits={bits} and slots={slots}")
+    return widths

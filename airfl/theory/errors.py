@@ -1,0 +1,105 @@
+"""Normalized mean squared error (NMSE) of the sum of K independent clients."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from airfl import _checks
+from airfl.theory.detection import detection_error, neighbour_weight, noise_std, slot_snrs
+from airfl.theory.prior import exact_prior
+from airfl.theory.quantizer import half_range, quantizer_error
+
+
+class Predictable(Protocol):
+    """What the theory asks of a scheme."""
+
+    def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float: ...
+
+    def channel_uses(self, values: int, clients: int, snr_db: float) -> float: ...
+
+
+def nmse(scheme: Predictable, clients: int, snr_db: float, *, gaussian: bool = False) -> float:
+    """Return a scheme's predicted E[(ŷ − y)²]/E[y²], as a ratio, under perfect inversion.
+
+    Clients are independent and zero-mean. Their values fill a `FixedRange` uniformly, as in the
+    paper, and the result is exact. With `gaussian` they are normal, as under `Whiten`; slices are
+    then treated as uniform and independent, which holds once detection errors are rare.
+    """
+    _check_scheme(scheme)
+    return scheme.predict(_checks.client_count(clients), _checks.snr("snr_db", snr_db), gaussian)
+
+
+def latency(
+    scheme: Predictable, values: int, clients: int, snr_db: float, symbol_rate: float = 1e6
+) -> float:
+    """Return the seconds that `clients` need to aggregate `values` values each."""
+    _check_scheme(scheme)
+    uses = scheme.channel_uses(
+        _checks.whole("values", values, 0),
+        _checks.client_count(clients),
+        _checks.snr("snr_db", snr_db),
+    )
+    return uses / _checks.positive("symbol_rate", symbol_rate)
+
+
+def analog_nmse(slots: float, clients: int, snr_db: float) -> float:
+    """Return 1/(L·K·γ)."""
+    return 10 ** (-snr_db / 10) / (slots * clients)
+
+
+def slice_weights(slices: Sequence[int], clip: float | None = None) -> list[float]:
+    """Return each slice's squared step, Δ²·4^(bits below it), for values of unit variance."""
+    span = 2 * half_range(clip)
+    return [span**2 / 4.0 ** sum(slices[index:]) for index in range(len(slices))]
+
+
+def aggregation_nmse(
+    slices: Sequence[int],
+    clients: int,
+    snr_db: float,
+    detector: str = "map",
+    clip: float | None = None,
+    powers: Sequence[float] | None = None,
+) -> float:
+    """Return the part of the digital NMSE that detection causes, by Lemma 2."""
+    snrs = slot_snrs(snr_db, powers or [1.0] * len(slices))
+    slots = zip(slice_weights(slices, clip), slices, snrs, strict=True)
+    errors = (
+        weight * detection_error(width, clients, snr, detector) for weight, width, snr in slots
+    )
+    return sum(errors) / clients
+
+
+def asymptotic_nmse(slices: Sequence[int], clients: int, snr_db: float) -> float:
+    """Return the digital NMSE at high SNR: Lemma 3, or Proposition 2 for equal slices.
+
+    That is (Δ²·Σ 4^c·A·Q(d·√(γ/2)) + K·Δ²/12) / E[y²], with c the bits below each slice.
+    """
+    slices, clients = _checks.slice_widths(slices), _checks.client_count(clients)
+    snr_db = _checks.snr("snr_db", snr_db)
+    detection = sum(
+        weight
+        * neighbour_weight(width, clients)
+        * special.ndtr(-0.5 / max(noise_std(width, snr_db), 1e-9))
+        for weight, width in zip(slice_weights(slices), slices, strict=True)
+    )
+    return float(detection) / clients + quantizer_error(sum(slices), None)
+
+
+def sign_nmse(slots: int, clients: int, snr_db: float, gaussian: bool) -> float:
+    """Return the NMSE of K·E|x|·sign(votes + noise)."""
+    step_squared = 2 / math.pi if gaussian else 3 / 4
+    votes = 2.0 * np.arange(clients + 1) - clients
+    sigma = max(math.sqrt(10 ** (-snr_db / 10) / slots), 1e-9)
+    chances = exact_prior(1, clients)
+    agreement = chances @ (votes * special.erf(votes / (sigma * math.sqrt(2))))
+    ties = chances[votes == 0].sum() if snr_db == math.inf else 0
+    return float(1 + step_squared * (clients * (1 - ties) - 2 * agreement))
+
+
+def _check_scheme(scheme: object) -> None:
+    if isinstance(scheme, type) or not hasattr(scheme, "predict"):
+        raise TypeError(f"scheme must be a scheme, such as airfl.Digital() (got {scheme!r})")

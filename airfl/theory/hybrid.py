@@ -1,0 +1,152 @@
+"""The planner and the predicted error of hybrid AirComp: digital top slices, analog remainder."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize
+
+from airfl._checks import MAX_BITS
+from airfl.theory.detection import noise_std, rounding_error
+from airfl.theory.errors import aggregation_nmse, analog_nmse, slice_weights
+from airfl.theory.quantizer import half_range, quantizer_error
+from airfl.theory.slicing import CLIP_LEVELS
+
+_POWER_STEPS = 96
+_HIGHEST_PLANNED_SNR_DB = 100.0  # by here all 32 bits are free of errors on six slots
+
+
+@dataclass(frozen=True)
+class HybridPlan:
+    """How `Hybrid` spends its slots.
+
+    `slices` and `powers` describe the digital slots, least significant first. The analog slots
+    share `analog_energy`, so that sum(powers) + analog_energy = slots. `clip` is in RMS, and None
+    under a range scaling. With no slices the plan is plain analog.
+    """
+
+    slices: tuple[int, ...]
+    powers: tuple[float, ...]
+    analog_energy: float
+    clip: float | None = None
+
+    def __str__(self) -> str:
+        if not self.slices:
+            return "all analog"
+        powers = ", ".join(f"{power:.2f}" for power in self.powers)
+        clip = "" if self.clip is None else f", clip {self.clip:g}"
+        return (
+            f"slices {list(self.slices)} at powers [{powers}], "
+            f"analog energy {self.analog_energy:.2f}{clip}"
+        )
+
+
+def hybrid_nmse(plan: HybridPlan, clients: int, snr_db: float, detector: str) -> float:
+    """Return the detection error of the slices plus r/(K·γ·E), r being the remainder's variance."""
+    digital = aggregation_nmse(plan.slices, clients, snr_db, detector, plan.clip, plan.powers)
+    return digital + _remainder(plan) * analog_nmse(plan.analog_energy, clients, snr_db)
+
+
+def error_bound(plan: HybridPlan, snr_db: float, remainder: float, clip: float | None) -> float:
+    """Return the squared error of the sum, with ML's bound for each slice.
+
+    The bound needs no prior, so it holds for correlated clients, and for any number of them.
+    """
+    sigmas = np.array([noise_std(width, snr_db) for width in plan.slices]) / np.sqrt(plan.powers)
+    digital = rounding_error(sigmas) @ np.array(slice_weights(plan.slices, clip))
+    return float(digital) + remainder * analog_nmse(plan.analog_energy, 1, snr_db)
+
+
+@lru_cache(maxsize=4096)
+def best_hybrid(slots: int, snr_db: float, gaussian: bool) -> HybridPlan:
+    """Return the plan with the least `error_bound`.
+
+    Dynamic programming finds the best widths on a grid of powers, for each precision. The three
+    best precisions then have their powers refined.
+    """
+    snr_db = min(snr_db, _HIGHEST_PLANNED_SNR_DB)
+    energies = np.linspace(0, slots, _POWER_STEPS + 1)[:-1]
+    analog_noise = 10 ** (-snr_db / 10) / (slots - energies)
+    clips = CLIP_LEVELS if gaussian else (None,)
+    spans = np.array([(2 * half_range(clip)) ** 2 for clip in clips])
+    candidates = []
+    for bits, stack in _best_stacks(slots, snr_db, energies).items():
+        remainders = np.array([quantizer_error(bits, clip) for clip in clips])
+        errors = np.outer(spans, stack.cost) + np.outer(remainders, analog_noise)
+        clip, used = np.unravel_index(np.argmin(errors), errors.shape)
+        widths, steps = stack.widths[used], stack.steps[used]
+        powers = tuple(energies[steps[widths > 0]].tolist())
+        slices = tuple(widths[widths > 0].tolist())
+        plan = HybridPlan(slices, powers, slots - sum(powers), clips[clip])
+        candidates.append((errors[clip, used], plan))
+    candidates.sort(key=lambda entry: entry[0])
+    plans = [HybridPlan((), (), float(slots))]
+    plans += [_refine(plan, slots, snr_db) for _, plan in candidates[:3]]
+    return min(plans, key=lambda plan: error_bound(plan, snr_db, _remainder(plan), plan.clip))
+
+
+def _remainder(plan: HybridPlan) -> float:
+    return quantizer_error(sum(plan.slices), plan.clip) if plan.slices else 1.0
+
+
+@dataclass
+class _Stack:
+    """For each energy on the grid: the least detection error, and the slices that reach it."""
+
+    cost: NDArray[np.float64]
+    widths: NDArray[np.int_]
+    steps: NDArray[np.int_]
+
+    def better_of(self, other: "_Stack") -> "_Stack":
+        keep = self.cost <= other.cost
+        return _Stack(
+            np.where(keep, self.cost, other.cost),
+            np.where(keep[:, None], self.widths, other.widths),
+            np.where(keep[:, None], self.steps, other.steps),
+        )
+
+
+def _best_stacks(slots: int, snr_db: float, energies: NDArray[np.float64]) -> dict[int, _Stack]:
+    """Return the best stack of slices for each precision, adding one lower slice at a time."""
+    # A slice that the whole budget cannot lift above the noise is of no use.
+    usable = [w for w in range(1, MAX_BITS + 1) if noise_std(w, snr_db) < 0.6 * math.sqrt(slots)]
+    errors = {w: rounding_error(noise_std(w, snr_db) / np.sqrt(energies[1:])) for w in usable}
+    most = min(slots - 1, MAX_BITS)
+    grid = np.arange(_POWER_STEPS)
+    earlier = grid[:, None] - grid[1:]  # energy left to the slices above, by total and new step
+    blank = np.zeros((_POWER_STEPS, most), dtype=int)
+    layer = {0: _Stack(np.where(grid == 0, 0.0, np.inf), blank, blank)}
+    best: dict[int, _Stack] = {}
+    for column in reversed(range(most)):
+        deeper: dict[int, _Stack] = {}
+        for above, stack in layer.items():
+            base = np.where(earlier >= 0, stack.cost[earlier], np.inf)
+            for width in (w for w in usable if above + w <= MAX_BITS):
+                bits = above + width
+                costs = base + errors[width] / 4.0**bits
+                step = costs.argmin(axis=1) + 1
+                rest = grid - step
+                grown = _Stack(costs.min(axis=1), stack.widths[rest], stack.steps[rest])
+                grown.widths[:, column], grown.steps[:, column] = width, step
+                deeper[bits] = deeper.get(bits, grown).better_of(grown)
+        layer = deeper
+        best |= {bits: best.get(bits, stack).better_of(stack) for bits, stack in layer.items()}
+    return best
+
+
+def _refine(plan: HybridPlan, slots: int, snr_db: float) -> HybridPlan:
+    def with_shares(logits: NDArray[np.float64]) -> HybridPlan:
+        shares = np.exp(logits)
+        *powers, analog = (slots * shares / shares.sum()).tolist()
+        return HybridPlan(plan.slices, tuple(powers), analog, plan.clip)
+
+    def log_error(logits: NDArray[np.float64]) -> float:
+        return math.log(error_bound(with_shares(logits), snr_db, _remainder(plan), plan.clip))
+
+    start = np.log([*plan.powers, plan.analog_energy])
+    search = optimize.minimize(
+        log_error, start, method="SLSQP", bounds=[(-9, 9)] * len(start), options={"maxiter": 40}
+    )
+    return with_shares(search.x if search.fun < log_error(start) else start)

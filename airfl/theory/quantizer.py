@@ -1,0 +1,41 @@
+"""Error of a uniform quantizer on values of unit variance."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import optimize, special
+
+
+def half_range(clip: float | None) -> float:
+    """Return half the quantizer's range in RMS: `clip`, or √3 for uniform values (None)."""
+    return math.sqrt(3) if clip is None else clip
+
+
+@lru_cache(maxsize=16384)
+def quantizer_error(bits: int, clip: float | None) -> float:
+    """Return E[(x − x̂)²] for uniform values (`clip` None), or normal ones clipped at ±`clip`."""
+    step = 2 * half_range(clip) / 2**bits
+    if clip is None:
+        return step**2 / 12
+    if bits > 8:
+        inside = 1 - 2 * special.ndtr(-clip)
+        return float(step**2 / 12 * inside + 2 * _tail(clip, clip - step / 2))
+    lower = step * np.arange(2 ** (bits - 1))
+    levels = lower + step / 2
+    return float(2 * (_tail(lower, levels).sum() - _tail(lower[1:], levels[:-1]).sum()))
+
+
+@lru_cache(maxsize=64)
+def best_clip(bits: int) -> float:
+    """Return the clip level, in RMS, with the least quantizer error on normal values."""
+    search = optimize.minimize_scalar(
+        lambda clip: math.log(quantizer_error(bits, clip)), bounds=(1, 10), method="bounded"
+    )
+    return round(float(search.x), 2)
+
+
+def _tail(start: np.ndarray | float, level: np.ndarray | float) -> np.ndarray:
+    """Return the integral of (x − level)²·φ(x) from `start` up."""
+    density = np.exp(-np.square(start) / 2) / math.sqrt(2 * math.pi)
+    return (1 + level**2) * special.ndtr(-start) + (start - 2 * level) * density

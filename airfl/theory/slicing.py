@@ -1,0 +1,98 @@
+"""Planners for precision and slice widths: Algorithm 1, and the joint search."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfl import _checks
+from airfl.theory.detection import detection_error
+from airfl.theory.prior import MAX_LATTICE, lattice_top
+from airfl.theory.quantizer import half_range, quantizer_error
+
+CLIP_LEVELS = tuple(round(1 + 0.1 * step, 1) for step in range(76))
+
+
+def even_slices(bits: int, slots: int) -> tuple[int, ...]:
+    """Split `bits` over `slots` as evenly as possible, wider slices lowest (the paper's UBE)."""
+    bits = _checks.whole("bits", bits, 1, _checks.MAX_BITS)
+    slots = _checks.whole("slots", slots)
+    if slots > bits:
+        raise ValueError(f"slots must be at most bits (got slots={slots}, bits={bits})")
+    width, wider = divmod(bits, slots)
+    return (width + 1,) * wider + (width,) * (slots - wider)
+
+
+def best_bits(slots: int, clients: int, snr_db: float) -> int:
+    """Return Algorithm 1's B*: the precision with the least error under even slices."""
+    slots = _checks.whole("slots", slots, 1, _checks.MAX_BITS)
+    clients, snr_db = _checks.client_count(clients), _checks.snr("snr_db", snr_db)
+    precisions = range(slots, _checks.MAX_BITS + 1)
+    widths = np.array([even_slices(bits, slots) for bits in precisions])
+    detection = 12 * _detection_costs(widths, clients, snr_db) / clients
+    quantization = [quantizer_error(bits, None) for bits in precisions]
+    return precisions[int(np.argmin(detection + quantization))]
+
+
+def best_slices(bits: int, slots: int, clients: int, snr_db: float) -> tuple[int, ...]:
+    """Return Algorithm 1's widths: the best non-increasing split of `bits`, lowest slice first."""
+    even_slices(bits, slots)
+    clients, snr_db = _checks.client_count(clients), _checks.snr("snr_db", snr_db)
+    splits = np.array(list(_partitions(bits, slots, bits)))
+    return tuple(splits[np.argmin(_detection_costs(splits, clients, snr_db))].tolist())
+
+
+@lru_cache(maxsize=4096)
+def best_code(
+    slots: int, clients: int, snr_db: float, gaussian: bool, detector: str
+) -> tuple[tuple[int, ...], float | None]:
+    """Return the (slices, clip) with the least error over all precisions, splits and clips.
+
+    Widths may come in any order: at low SNR one wide top slice does best.
+    """
+    tabulated = detector in ("map-exact", "mmse")
+    errors = {
+        width: detection_error(width, clients, snr_db, detector)
+        for width in range(1, _checks.MAX_BITS - slots + 2)
+        if not tabulated or lattice_top(width, clients) < MAX_LATTICE // 8
+    }
+    # For each precision: (detection cost, widest slice, slices). The second entry settles ties.
+    stacks: dict[int, tuple[float, int, tuple[int, ...]]] = {0: (0.0, 0, ())}
+    for _ in range(slots):
+        above, stacks = stacks, {}
+        for (used, (cost, widest, slices)), width in product(above.items(), errors):
+            if (bits := used + width) <= _checks.MAX_BITS:
+                grown = (cost + errors[width] / 4.0**bits, max(widest, width), (width, *slices))
+                stacks[bits] = min(stacks.get(bits, grown), grown)
+
+    candidates = [
+        ((2 * half_range(clip)) ** 2 * cost / clients + quantizer_error(bits, clip), slices, clip)
+        for bits, (cost, _, slices) in stacks.items()
+        for clip in (CLIP_LEVELS if gaussian else (None,))
+    ]
+    # More bits always help a little; take the fewest that come within 0.01 dB.
+    least = min(error for error, _, _ in candidates)
+    close = (entry for entry in candidates if entry[0] <= 1.0023 * least)
+    _, slices, clip = min(close, key=lambda entry: (sum(entry[1]), entry[0]))
+    return slices, clip
+
+
+def _detection_costs(widths: NDArray[np.int_], clients: int, snr_db: float) -> NDArray[np.float64]:
+    """Return each row's squared detection error as a share of the squared range."""
+    errors = np.zeros(widths.max() + 1)
+    for width in np.unique(widths).tolist():
+        errors[width] = detection_error(width, clients, snr_db)
+    bits_from_top = widths[:, ::-1].cumsum(axis=1)[:, ::-1]
+    return (errors[widths] / 4.0**bits_from_top).sum(axis=1)
+
+
+def _partitions(total: int, parts: int, widest: int) -> Iterator[tuple[int, ...]]:
+    """Yield all non-increasing splits, the most even first, so that it wins a tie."""
+    if parts == 0:
+        yield ()
+        return
+    for first in range(-(-total // parts), min(widest, total - parts + 1) + 1):
+        for rest in _partitions(total - first, parts - 1, first):
+            yield (first, *rest)
