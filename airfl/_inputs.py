@@ -38,11 +38,11 @@ def read_values(x: Any) -> tuple[ClientValues, Layout]:
 
     rows: Any
     if isinstance(x, Sequence):
-        tensors = [as_tensor(f"x[{client}]", row) for client, row in enumerate(x)]
+        tensors = [_floats(f"x[{client}]", row) for client, row in enumerate(x)]
         _check_alike(tensors)
         first, rows = tensors[0], lambda client: tensors[client].reshape(-1)
     else:
-        matrix = as_tensor("x", x)
+        matrix = _floats("x", x)
         first, rows = matrix[0], matrix.flatten(1)
     dtype = torch.promote_types(first.dtype, torch.float32)
     values = ClientValues(rows, clients, first.numel(), dtype, first.device)
@@ -89,17 +89,18 @@ def read_seed(seed: object) -> np.random.SeedSequence:
     return np.random.SeedSequence(_checks.whole("seed", seed, 0, _checks.MAX_SEED))
 
 
-def as_tensor(name: str, data: Any) -> Tensor:
-    """View `data` as a floating-point tensor, copying only what torch cannot view."""
+def view_as_tensor(array: np.ndarray) -> Tensor:
+    """View an array that will only be read, copying only what torch cannot view."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # torch warns of read-only arrays
+        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), "C"))
+
+
+def _floats(name: str, data: Any) -> Tensor:
     if not isinstance(data, Tensor):
+        typed = isinstance(data, np.generic | np.ndarray)
         try:
-            array = np.asarray(
-                data, dtype=None if isinstance(data, np.generic | np.ndarray) else float
-            )
-            array = np.require(array, array.dtype.newbyteorder("="), "C")
-            with warnings.catch_warnings():  # read-only arrays are fine: nothing writes to them
-                warnings.simplefilter("ignore", UserWarning)
-                data = torch.from_numpy(array)
+            data = view_as_tensor(np.asarray(data, dtype=None if typed else float))
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of real numbers ({error})") from None
     if data.dtype not in _FLOATS:

@@ -1,7 +1,9 @@
 """A seeded orthogonal map that spreads every peak over a block drawn from the whole vector."""
 
 import math
+from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -14,8 +16,9 @@ _RUN = 16  # neighbouring values that move together: one cache line of float32
 class Rotation:
     """Deal runs of values into blocks, flip signs at random, and take each block's unitary DFT.
 
-    A block's values are paired into complex numbers, so the map is orthogonal at any even
-    length, and needs no padding beyond the Q branch of an odd last value.
+    A block's values are paired into complex numbers, so the map is orthogonal, and needs no
+    padding beyond the Q branch of an odd last value. Where the last block has a length that the
+    FFT is slow at, two slightly shorter DFTs cover it, one from each end.
     """
 
     def __init__(self, values: ClientValues, generator: torch.Generator) -> None:
@@ -29,13 +32,15 @@ class Rotation:
             step += 1
         order = torch.arange(self._whole_runs) * step % max(self._whole_runs, 1)
         edges = [runs_in_block * block for block in range(1, blocks)]
-        self._runs = [runs.sort().values.to(values.device) for runs in order.tensor_split(edges)]
+        *whole_blocks, last = order.to(values.device).tensor_split(edges)
+        # Sorted runs are quicker to read. The last block stays mixed, so that both ends are alike.
+        self._runs = [*(runs.sort().values for runs in whole_blocks), last]
 
         self.length = values.size + values.size % 2
         self._lengths = [runs_in_block * _RUN] * (blocks - 1)
         self._lengths.append(self.length - sum(self._lengths))
-        flips = torch.randint(2, (self._lengths[-1],), generator=generator)
-        self._signs = (2 * flips - 1).to(values.device, values.dtype)
+        flips = torch.randint(2, (self._lengths[-1],), generator=generator, dtype=values.dtype)
+        self._signs = flips.mul_(2).sub_(1).to(values.device)
 
     def cuts(self) -> list[Cut]:
         """Return, for each block, the function that copies it out of whole rows."""
@@ -55,19 +60,23 @@ class Rotation:
 
     def forward(self, block: Tensor) -> Tensor:
         """Rotate a block that a cut gave, (clients, n). The input is overwritten."""
-        block.mul_(self._signs[: block.shape[1]])
-        pairs = torch.view_as_complex(block.view(len(block), -1, 2))
-        return torch.view_as_real(torch.fft.fft(pairs, norm="ortho")).flatten(1)
+        spans = _spans(block.shape[1])
+        if len(spans) == 1:
+            return _dft(block.mul_(self._signs[spans[0]]), torch.fft.fft)
+        together = max(1, 2**18 // block.shape[1])  # rows that stay in cache for both spans
+        for rows, span in product(block.split(together), spans):
+            rows[:, span] = _dft(rows[:, span].mul_(self._signs[span]), torch.fft.fft)
+        return block
 
     def inverse(self, rotated: Tensor) -> Tensor:
-        """Undo the map: all blocks end to end, (length,), give (size,) in the original order."""
+        """Undo the map: all blocks end to end, (length,), give (size,). The input is overwritten."""
         restored = rotated.new_empty(1, self._size)
         body, tail = self._split(restored)
         for runs, block in zip(self._runs, rotated.split(self._lengths), strict=True):
-            pairs = torch.fft.ifft(torch.view_as_complex(block.view(-1, 2)), norm="ortho")
-            plain = torch.view_as_real(pairs).flatten() * self._signs[: len(block)]
-            body[0].index_copy_(0, runs, plain[: len(runs) * _RUN].view(-1, _RUN))
-        tail[0] = plain[len(runs) * _RUN :][: tail.shape[1]]
+            for span in reversed(_spans(len(block))):
+                torch.mul(_dft(block[span], torch.fft.ifft), self._signs[span], out=block[span])
+            body[0].index_copy_(0, runs, block[: len(runs) * _RUN].view(-1, _RUN))
+        tail[0] = block[len(runs) * _RUN :][: tail.shape[1]]
         return restored[0]
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,3 +95,17 @@ class Rotation:
         if end < gathered.shape[1]:
             gathered[:, end:] = torch.nn.functional.pad(tail, (0, self._size % 2))
         return gathered
+
+
+def _spans(length: int) -> list[slice]:
+    """Return the stretches of a block to transform, in turn."""
+    dropped = max(length.bit_length() - 4, 0)
+    quick = length >> dropped << dropped  # 8 to 15 times a power of two
+    if quick == length or length < 4096:
+        return [slice(0, length)]
+    return [slice(0, quick), slice(length - quick, length)]
+
+
+def _dft(values: Tensor, transform: Callable[..., Tensor]) -> Tensor:
+    pairs = torch.view_as_complex(values.unflatten(-1, (-1, 2)))
+    return torch.view_as_real(transform(pairs, norm="ortho")).flatten(-2)

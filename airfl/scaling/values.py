@@ -18,7 +18,8 @@ Cut = Callable[[Tensor], Tensor]
 class ClientValues:
     """K rows of `size` values: one matrix, or a function that makes a client's row on demand.
 
-    Everything read from here is in `dtype`, and may be a view of the caller's data.
+    Everything read from here is in `dtype`, and may be a view of the caller's data. A row made on
+    demand lasts only until the next one is made.
     """
 
     rows: Tensor | Callable[[int], Tensor]

@@ -1,0 +1,7 @@
+"""AirComp as a Flower strategy, for the Message API and the legacy API."""
+
+from airfl.flower.grid import InProcessGrid
+from airfl.flower.legacy import LegacyOverTheAir
+from airfl.flower.strategy import OverTheAir
+
+__all__ = ["InProcessGrid", "LegacyOverTheAir", "OverTheAir"]

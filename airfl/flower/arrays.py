@@ -1,0 +1,50 @@
+"""Flower's serialized arrays, read in place so that replies are not held twice in memory."""
+
+import io
+import math
+from functools import lru_cache
+
+import numpy as np
+from flwr.app import Array, ArrayRecord
+from numpy.lib import format as npy
+
+Arrays = dict[str, np.ndarray]
+
+_VERSION_1 = npy.magic(1, 0)
+
+
+def view_array(data: bytes) -> np.ndarray:
+    """Return the array in `.npy` bytes, as a read-only view where the format allows."""
+    if not data.startswith(_VERSION_1):
+        return npy.read_array(io.BytesIO(data), allow_pickle=False)
+    start = len(_VERSION_1) + 2 + int.from_bytes(data[8:10], "little")
+    shape, fortran, dtype = _header(data[len(_VERSION_1) : start])
+    flat = np.frombuffer(data, dtype, math.prod(shape), start)
+    return flat.reshape(shape, order="F" if fortran else "C")
+
+
+def to_arrays(record: ArrayRecord) -> Arrays:
+    """Return read-only views of a record's arrays."""
+    return {key: view_array(array.data) for key, array in record.items()}
+
+
+def to_record(arrays: Arrays) -> ArrayRecord:
+    """Serialize arrays to the bytes that Flower would, with one copy in place of three."""
+    record = {}
+    for key, array in arrays.items():
+        data = b"".join([_preamble(array.shape, array.dtype), np.ascontiguousarray(array).data])
+        record[key] = Array(str(array.dtype), array.shape, "numpy.ndarray", data)
+    return ArrayRecord(record)
+
+
+@lru_cache(maxsize=4096)
+def _preamble(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
+    buffer = io.BytesIO()
+    header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    npy.write_array_header_1_0(buffer, header)
+    return buffer.getvalue()
+
+
+@lru_cache(maxsize=4096)
+def _header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    return npy.read_array_header_1_0(io.BytesIO(header))

@@ -1,0 +1,30 @@
+"""A client's optimizer: `torch.optim.SGD`'s arithmetic, with FedProx's pull."""
+
+import torch
+from torch import Tensor, nn
+
+
+class LocalSGD:
+    """g = ∇loss + μ·(w − w₀); v = momentum·v + g; w = w − rate·v.
+
+    Written out because `torch.optim`'s bookkeeping takes a fifth of a small model's round.
+    """
+
+    def __init__(self, model: nn.Module, rate: float, momentum: float, proximal_mu: float) -> None:
+        self._rate, self._momentum, self._mu = rate, momentum, proximal_mu
+        self._weights = [weight for weight in model.parameters() if weight.requires_grad]
+        self._anchors = [weight.detach().clone() for weight in self._weights if proximal_mu]
+        self._velocities = [torch.zeros_like(weight) for weight in self._weights if momentum]
+
+    def step(self, loss: Tensor) -> None:
+        """Take one step down `loss`. Weights that it does not depend on stay."""
+        gradients = torch.autograd.grad(loss, self._weights, allow_unused=True)
+        with torch.no_grad():
+            for index, (weight, gradient) in enumerate(zip(self._weights, gradients, strict=True)):
+                if gradient is None:
+                    continue
+                if self._mu:
+                    gradient = (weight - self._anchors[index]).mul_(self._mu).add_(gradient)
+                if self._momentum:
+                    gradient = self._velocities[index].mul_(self._momentum).add_(gradient)
+                weight.add_(gradient, alpha=-self._rate)
