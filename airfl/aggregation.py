@@ -186,7 +186,7 @@ def _account(value: Tensor, ledger: Ledger, channel: Channel, schedule: Schedule
         side_airtime_s=ledger.side_bits / capacity(snr_db) / channel.symbol_rate,
         snr_db=snr_db,
         silent_share=schedule.silent_share if schedule else torch.zeros_like(turns),
-        lost_values=schedule.lost_values if schedule else 0,
+        lost_values=min(schedule.lost_values, len(value)) if schedule else 0,
         plans=dict(ledger.plans.most_common()),
     )
 

@@ -18,6 +18,7 @@ from airfl.lab.reporting import tables
 
 _TABLES = ("scheme", "channel", "strategy_options")
 _LISTS = ("schemes", "snr")
+_FLAG_TYPES: dict[Any, type] = {int: int, int | None: int, float: float, bool: bool}
 
 app = typer.Typer(
     add_completion=False,
@@ -66,7 +67,7 @@ def compare(
 
 def _flag(field: dataclasses.Field) -> inspect.Parameter:
     """Make the flag for a field of `Config`, so that flags and TOML keys cannot drift apart."""
-    kind: Any = {int: int, int | None: int, float: float, bool: bool}.get(field.type, str)
+    kind: Any = _FLAG_TYPES.get(field.type, str)
     text, flag = field.metadata["help"], "--" + field.name.replace("_", "-")
     if field.name in _TABLES + _LISTS:
         kind = list[str]

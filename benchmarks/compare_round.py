@@ -1,5 +1,6 @@
 """A round of `airfl compare` under Digital, beside a bare PyTorch loop with the same work."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -43,7 +44,7 @@ if __name__ == "__main__":
     for name, rounds in (("mlp", 10), ("cnn", 2)):
         settings = Config(schemes="digital", snr=10, model=name, rounds=rounds)
         images = dataset_of(settings)
-        jobs = {
+        jobs: dict[str, Callable[[], object]] = {
             "bare": partial(bare_loop, settings, images),
             "airfl": partial(train_run, settings, settings.runs()[0], images),
         }

@@ -152,8 +152,8 @@ class Uplink:
         if not updates.bounds.isfinite().all():
             return "an update overflows the model's dtype"
         if isinstance(self.scheme, Ideal):
-            received = flattener.split(updates.weighted_sum(weights).numpy())
-            average |= {key: self.model[key] + update for key, update in received.items()}
+            exact = flattener.split(updates.weighted_sum(weights).numpy())
+            average |= {key: self.model[key] + update for key, update in exact.items()}
             return None
 
         whole = self._send == "weights"
@@ -167,19 +167,13 @@ class Uplink:
             metrics["nmse"] = math.nan
             return "a block was lost, and with send='weights' its values would become zero"
 
-        error = updates.weighted_sum(weights)
-        energy = float(error @ error)
-        errors = flattener.split(error.numpy())
-        for key, received in flattener.split(result.value.numpy()).items():
-            before = self.model[key]
-            after = np.asarray(received if whole else before + received)
+        for key, step in flattener.split(result.value.numpy()).items():
+            if whole:
+                step -= self.model[key]
             if key in routes.non_negative:
-                received = np.where(after < 0, before if whole else 0, received)
-                after = np.where(after < 0, before, after)
-            errors[key] -= received - before if whole else received
-            average[key] = after
-        missed = float(error @ error)
-        metrics["nmse"] = missed / energy if energy else math.inf if missed else 0.0
+                step[self.model[key] + step < 0] = 0
+            average[key] = self.model[key] + step
+        metrics["nmse"] = _nmse(result.value, updates.weighted_sum(weights))
         return "fading kept every client silent" if result.lost_values >= values.size else None
 
     def _channel_of(self, senders: Sequence[Upload]) -> Channel:
@@ -205,6 +199,15 @@ def merge_metrics(theirs: Any, ours: dict[str, float]) -> dict[str, Any]:
     """Add the radio's metrics. A client's metric of the same name moves to `client_<name>`."""
     kept = {f"client_{key}" if key in ours else key: item for key, item in (theirs or {}).items()}
     return kept | ours
+
+
+def _nmse(estimate: torch.Tensor, exact: torch.Tensor) -> float:
+    """Return the error over the energy of `exact`, which is overwritten to save memory."""
+    energy = float(exact @ exact)
+    for part, piece in zip(exact.split(2**16), estimate.split(2**16), strict=True):
+        part -= piece
+    error = float(exact @ exact)
+    return error / energy if energy else math.inf if error else 0.0
 
 
 def _add_costs(metrics: dict[str, float], result: Result) -> None:

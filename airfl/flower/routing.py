@@ -18,7 +18,7 @@ _WEIGHT_BITS = 32
 
 @dataclass(frozen=True)
 class Routes:
-    """Keys by route, for one round. Arrays that no client changed are in none of the first three."""
+    """Keys by route, for one round. An array that no client changed takes no route."""
 
     air: list[str]
     exact: list[str]
@@ -49,7 +49,8 @@ def statistics(model: Arrays) -> dict[str, str]:
     """
     if not all(key.isdigit() for key in model):
         return {key: match[1] for key in model if (match := _STATISTIC.search(key))}
-    keys, found = list(model), {}
+    keys = list(model)
+    found: dict[str, str] = {}
     for mean, variance, counter in zip(keys, keys[1:], keys[2:], strict=False):
         if (
             model[counter].ndim == 0

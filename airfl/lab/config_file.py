@@ -46,6 +46,10 @@ def read_settings(path: Path) -> dict[str, Any]:
     for key in ("dataset", "data_dir", "model"):
         if isinstance(settings.get(key), str):
             settings[key] = _beside(path, settings[key], is_code=key == "model")
+    tables = settings.get("scheme")
+    for options in tables.values() if isinstance(tables, dict) else ():
+        if isinstance(options, dict) and isinstance(options.get("type"), str):
+            options["type"] = _beside(path, options["type"], is_code=True)
     return settings
 
 

@@ -33,7 +33,7 @@ def cnn(shape: Shape, classes: int) -> nn.Module:
         nn.Linear(128, classes),
     )
     # A third faster on a CPU.
-    return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return model.to(memory_format=torch.channels_last)
 
 
 def resnet18(shape: Shape, classes: int) -> nn.Module:

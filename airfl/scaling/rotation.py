@@ -69,7 +69,7 @@ class Rotation:
         return block
 
     def inverse(self, rotated: Tensor) -> Tensor:
-        """Undo the map: all blocks end to end, (length,), give (size,). The input is overwritten."""
+        """Undo the map: the blocks end to end, (length,), give (size,). Overwrites its input."""
         restored = rotated.new_empty(1, self._size)
         body, tail = self._split(restored)
         for runs, block in zip(self._runs, rotated.split(self._lengths), strict=True):

@@ -94,7 +94,7 @@ def neighbour_weight(width: int, clients: int) -> float:
 
 def _boundaries(width: int, clients: int, sigma: float, detector: str) -> NDArray[np.float64]:
     top = lattice_top(width, clients)
-    midpoints = np.arange(top) + 0.5
+    midpoints = np.arange(top, dtype=np.float64) + 0.5
     if detector == "ml":
         return midpoints
     if detector == "map":

@@ -21,7 +21,7 @@ def decibels(ratio: float) -> float:
 
 
 class Simulator:
-    """Ten clients with independent uniform values. Each error measured is checked against theory."""
+    """Ten clients with independent uniform values. Each error is checked against theory."""
 
     def __init__(self, values: int) -> None:
         self.values = _checks.whole("values", values, 1000, 10**7)

@@ -1,0 +1,42 @@
+# Every target sets up the virtual environment that it needs. ARGS adds flags to its command.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(abspath $(VENV))/bin
+RUN_CONFIG ?= scheme='digital' snr-db=15 num-server-rounds=2
+NODES ?= 10
+
+.PHONY: compare test lint install reproduce flower benchmark
+
+compare: $(VENV)/.base
+	"$(BIN)/airfl" compare --out results/compare $(ARGS)
+
+reproduce: $(VENV)/.base
+	"$(BIN)/airfl" reproduce $(ARGS)
+
+test: $(VENV)/.dev
+	"$(BIN)/pytest" $(ARGS)
+
+lint: $(VENV)/.dev
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+install: $(VENV)/.dev
+
+flower: $(VENV)/.ray
+	"$(BIN)/python" scripts/run_flower_app.py strategies --nodes $(NODES) --run-config "$(RUN_CONFIG)"
+
+benchmark: $(VENV)/.benchmark
+	"$(BIN)/python" benchmarks/aggregate.py
+	"$(BIN)/python" benchmarks/flower_round.py
+	"$(BIN)/python" benchmarks/compare_round.py
+	"$(BIN)/python" benchmarks/planners.py
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv "$(VENV)"
+	"$(BIN)/pip" install --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.ray $(VENV)/.benchmark: $(VENV)/.%: $(VENV)/.base
+	"$(BIN)/pip" install --editable ".[$*]"
+	touch $@

@@ -1,0 +1,83 @@
+"""What the experiment scripts share: their flags, sweeps from a config, and real updates."""
+
+import argparse
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from flwr.app import ArrayRecord
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+import airfl
+from airfl import lab
+
+
+class Experiment:
+    """A script's flags, and its config: the TOML file of the same name."""
+
+    def __init__(self, script: str, question: str | None) -> None:
+        self._script = Path(script)
+        parser = argparse.ArgumentParser(description=question)
+        parser.add_argument("--quick", action="store_true", help="a short run, to try it out")
+        parser.add_argument("--out", type=Path, help="default: results/ and the script's name")
+        parser.add_argument("--jobs", type=int, default=1, help="worker processes for training")
+        flags = parser.parse_args()
+        self.quick: bool = flags.quick
+        self._jobs: int = flags.jobs
+        self.out: Path = flags.out or Path("results", self._script.stem + "_quick" * self.quick)
+
+    def compare(self, folder: str = "", **settings: Any) -> lab.Results:
+        """Run the config with `settings` on top, and print its accuracy and error."""
+        if self.quick:
+            settings |= {"rounds": 1, "seeds": 1, "snr": [0]}
+        out, config = self.out / folder, self._script.with_suffix(".toml")
+        try:
+            results = lab.compare(config, out=out, jobs=self._jobs, **settings)
+        except (ValueError, TypeError, OSError) as error:
+            sys.exit(f"error: {error}")
+        rows = (
+            (e.scheme, e.snr_db, "{:.3f} ± {:.3f}".format(*e.accuracy), e.nmse_db.mean, e.airtime_s)
+            for e in results.summary
+        )
+        show(str(out / "report.html"), ("scheme", "SNR", "accuracy", "NMSE dB", "airtime s"), rows)
+        return results
+
+
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table, with floats to one decimal."""
+    table = Table(*header, box=None)
+    for row in rows:
+        table.add_row(*(Text(f"{v:.1f}" if isinstance(v, float) else str(v)) for v in row))
+    print(f"\n{title}")
+    Console().print(table)
+
+
+def real_updates(server_round: int = 3, **settings: Any) -> torch.Tensor:
+    """Return each client's update, (clients, parameters), in one round of exact averaging."""
+    config = lab.Config(**settings)
+    task = lab.Task(config, seed=0)
+    model = task.initial_arrays.to_torch_state_dict()
+    for number in range(1, server_round + 1):
+        replies = [task.train(ArrayRecord(model), k, number) for k in range(config.clients)]
+        local = [reply.array_records["arrays"].to_torch_state_dict() for reply in replies]
+        steps = {key: torch.stack([own[key] - model[key] for own in local]) for key in model}
+        model.update({key: model[key] + step.mean(dim=0) for key, step in steps.items()})
+    return torch.cat([step.flatten(1) for step in steps.values()], dim=1)
+
+
+def measure(
+    x: torch.Tensor, scheme: airfl.Scheme, channel: airfl.Channel, draws: int, **options: Any
+) -> tuple[float, float]:
+    """Return the NMSE in dB over `draws` seeds, and the largest power of any client."""
+    exact = x.double().sum(dim=0)
+    error = power = 0.0
+    for seed in range(draws):
+        result = airfl.aggregate(x, scheme, channel, seed=seed, **options)
+        error += float((result.value - exact).square().sum() / exact.square().sum())
+        power = max(power, float(result.power.max()))
+    return 10 * math.log10(error / draws), power

@@ -1,0 +1,27 @@
+"""Which scheme and scaling aggregate real model updates best, at equal channel uses?"""
+
+from common import Experiment, measure, real_updates, show
+
+import airfl
+
+SETUPS = {
+    "analog, MinMax": (airfl.Analog(), airfl.MinMax()),
+    "digital, MinMax": (airfl.Digital(), airfl.MinMax()),
+    "analog": (airfl.Analog(), airfl.Whiten()),
+    "digital": (airfl.Digital(), airfl.Whiten()),
+    "adaptive": (airfl.Adaptive(), airfl.Whiten()),
+    "hybrid": (airfl.Hybrid(), airfl.Whiten()),
+}
+
+if __name__ == "__main__":
+    quick = Experiment(__file__, __doc__).quick
+    snrs, draws = ((15,), 1) if quick else ((-10, 0, 5, 8, 10, 15, 20, 30), 30)
+    for model, partition in (("mlp", "iid"), ("cnn", "dirichlet"))[: 1 if quick else 2]:
+        x, rows = real_updates(model=model, partition=partition), []
+        for name, (scheme, scaling) in SETUPS.items():
+            points = [
+                measure(x, scheme, airfl.Channel(snr), draws, scaling=scaling) for snr in snrs
+            ]
+            errors, powers = zip(*points, strict=True)
+            rows.append((name, *errors, f"{max(powers):.3f}"))
+        show(f"NMSE (dB) by SNR: {model}, {partition}", ("", *map(str, snrs), "power"), rows)

@@ -1,0 +1,12 @@
+"""Do the schemes differ in accuracy on all of Fashion-MNIST, with a CNN?
+
+The full run reads the data set from the folder data, and downloads it there if it is missing.
+"""
+
+from common import Experiment
+
+if __name__ == "__main__":
+    experiment = Experiment(__file__, __doc__)
+    dataset = "fashion-mnist-6k" if experiment.quick else "fashion-mnist"
+    for partition in ("iid", "dirichlet"):
+        experiment.compare(partition, partition=partition, dataset=dataset)

@@ -1,0 +1,1 @@
+"""One file a strategy. Add a file with a `build` function, and `scheme` can name it."""

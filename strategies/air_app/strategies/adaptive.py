@@ -1,0 +1,10 @@
+"""Digital AirComp with precision and slices planned for the SNR."""
+
+from flwr.serverapp.strategy import Strategy
+
+import airfl
+from airfl.flower import OverTheAir
+
+
+def build(base: Strategy, channel: airfl.Channel, slots: int, seed: int) -> Strategy:
+    return OverTheAir(base, airfl.Adaptive(slots), channel, seed=seed)

@@ -1,0 +1,10 @@
+"""Digital top slices, and the remainder in analog."""
+
+from flwr.serverapp.strategy import Strategy
+
+import airfl
+from airfl.flower import OverTheAir
+
+
+def build(base: Strategy, channel: airfl.Channel, slots: int, seed: int) -> Strategy:
+    return OverTheAir(base, airfl.Hybrid(slots), channel, seed=seed)

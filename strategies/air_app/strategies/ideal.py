@@ -1,0 +1,10 @@
+"""The exact average: the baseline with no radio."""
+
+from flwr.serverapp.strategy import Strategy
+
+import airfl
+from airfl.flower import OverTheAir
+
+
+def build(base: Strategy, channel: airfl.Channel, slots: int, seed: int) -> Strategy:
+    return OverTheAir(base, airfl.Ideal(), channel, seed=seed)

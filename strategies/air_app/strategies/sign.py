@@ -1,0 +1,10 @@
+"""A majority vote on signs, repeated in every slot."""
+
+from flwr.serverapp.strategy import Strategy
+
+import airfl
+from airfl.flower import OverTheAir
+
+
+def build(base: Strategy, channel: airfl.Channel, slots: int, seed: int) -> Strategy:
+    return OverTheAir(base, airfl.SignVote(slots=slots), channel, seed=seed)

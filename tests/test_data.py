@@ -1,0 +1,194 @@
+import gzip
+import pickle
+from urllib.error import URLError
+
+import numpy as np
+import pytest
+import torch
+import torchvision
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+from airfl.lab.data.dataset import load_dataset
+from airfl.lab.data.partition import PARTITIONS, partition
+
+IMAGES = np.random.default_rng(0).integers(0, 256, (20, 8, 8), dtype=np.uint8)
+LABELS = np.arange(20, dtype=np.uint8) % 2
+
+
+def load(name, folder="", download=False, image_size=None):
+    return load_dataset(str(name), str(folder), download, image_size)
+
+
+def write_idx(folder, labels=LABELS, suffix=".gz"):
+    folder.mkdir(parents=True, exist_ok=True)
+    for split in ("train", "t10k"):
+        for kind, array in (("images-idx3", IMAGES), ("labels-idx1", labels)):
+            data = (
+                bytes([0, 0, 8, array.ndim])
+                + np.array(array.shape, ">u4").tobytes()
+                + array.tobytes()
+            )
+            (folder / f"{split}-{kind}-ubyte{suffix}").write_bytes(
+                gzip.compress(data) if suffix else data
+            )
+
+
+def test_the_embedded_data_is_the_start_of_fashion_mnist():
+    data = load("fashion-mnist-6k")
+    assert (data.x_train.shape, data.x_test.shape) == ((6000, 1, 28, 28), (2000, 1, 28, 28))
+    assert data.y_train[:5].tolist() == [9, 0, 0, 3, 0]
+    assert (data.x_train.mean(), data.x_train.std()) == pytest.approx((0, 1), abs=1e-4)
+
+
+@pytest.mark.parametrize(("inside", "suffix"), [("", ".gz"), ("MNIST/raw", "")])
+def test_idx_files_are_read_in_place(tmp_path, inside, suffix):
+    write_idx(tmp_path / inside, suffix=suffix)
+    data = load("mnist", tmp_path)
+    expected = (IMAGES - IMAGES.mean()) / IMAGES.std()
+    np.testing.assert_allclose(data.x_train[:, 0], expected, atol=1e-5)
+
+
+def test_a_missing_data_set_is_downloaded_through_torchvision(tmp_path, monkeypatch):
+    def download(root, download):
+        write_idx(tmp_path / "FashionMNIST/raw")
+
+    monkeypatch.setattr(torchvision.datasets, "FashionMNIST", download)
+    assert len(load("fashion-mnist", tmp_path, download=True).y_train) == 20
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "file"),
+    [
+        ("mnist", "MNIST", "t10k-labels-idx1-ubyte.gz"),
+        ("cifar10", "CIFAR10", "cifar-10-batches-py"),
+    ],
+)
+def test_a_failed_download_says_how_to_supply_the_files(tmp_path, monkeypatch, name, kind, file):
+    def fail(self):
+        raise URLError("no route")
+
+    monkeypatch.setattr(getattr(torchvision.datasets, kind), "download", fail)
+    with pytest.raises(FileNotFoundError, match=f"no route.*{file}.*--data-dir"):
+        load(name, tmp_path, download=True)
+
+
+def test_cifar_10_is_read_from_a_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchvision.datasets.cifar.check_integrity", lambda *_: True)
+    folder = tmp_path / "cifar-10-batches-py"
+    folder.mkdir()
+    batch = {
+        "data": np.resize(IMAGES, (4, 3072)),
+        "labels": [0, 1, 0, 1],
+        "label_names": ["a", "b"],
+    }
+    for name in ("test_batch", "batches.meta", *(f"data_batch_{n}" for n in range(1, 6))):
+        (folder / name).write_bytes(pickle.dumps(batch))
+    assert load("cifar10", tmp_path).x_train.shape == (20, 3, 32, 32)
+
+
+def test_wrong_or_broken_idx_files_are_refused(tmp_path):
+    write_idx(tmp_path, labels=np.resize(np.array([9, 0, 0, 3, 0, 2, 7, 2], np.uint8), 20))
+    with pytest.raises(ValueError, match="are fashion-mnist, not mnist"):
+        load("mnist", tmp_path)
+    file = tmp_path / "train-images-idx3-ubyte.gz"
+    file.write_bytes(file.read_bytes()[:200])
+    with pytest.raises(ValueError, match=r"train-images-idx3-ubyte\.gz is not a whole IDX file"):
+        load("fashion-mnist", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [
+        (IMAGES[..., None], LABELS[:, None]),
+        (IMAGES[:, None] / 255, LABELS + 7.0),
+        (np.asfortranarray(IMAGES), np.eye(2)[LABELS]),
+        (IMAGES.astype(">i4"), np.array(["cat", "dog"])[LABELS]),
+    ],
+)
+def test_npz_layouts_give_the_same_data(tmp_path, x, y):
+    np.savez(tmp_path / "plain.npz", x=IMAGES, y=LABELS)
+    np.savez_compressed(tmp_path / "other.npz", X=x, Y=y)
+    plain, other = load(tmp_path / "plain.npz"), load(tmp_path / "other.npz")
+    assert (len(plain.y_train), len(plain.y_test)) == (16, 4)
+    torch.testing.assert_close(other.x_train, plain.x_train)
+    assert torch.equal(other.y_test, plain.y_test)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"data": IMAGES}, "must hold x_train.*got data"),
+        ({"x": IMAGES, "y": LABELS[:5]}, "a row for each label"),
+        ({"x": IMAGES * np.nan, "y": LABELS}, "must be finite"),
+        ({"x": IMAGES, "y": LABELS + 0.5}, "one class an example"),
+        ({"x": IMAGES, "y": LABELS * 0}, "at least two classes"),
+        ({"x": IMAGES.astype(object), "y": LABELS}, "cannot use"),
+        ({"x_train": IMAGES, "y_train": LABELS, "x_test": IMAGES, "y_test": LABELS + 1}, "lacks"),
+    ],
+)
+def test_a_bad_npz_is_refused(tmp_path, arrays, message):
+    np.savez(tmp_path / "bad.npz", **arrays)
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path / "bad.npz")
+
+
+def write_images(folder, convert=Image.fromarray):
+    for index, (image, label) in enumerate(zip(IMAGES, LABELS, strict=True)):
+        (folder / f"class {label}").mkdir(parents=True, exist_ok=True)
+        convert(image).save(folder / f"class {label}" / f"{index}.PNG")
+    (folder / "class 0" / "._0.png").write_bytes(b"left by macOS")
+    (folder / "class 0" / "Thumbs.db").write_bytes(b"left by Windows")
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [lambda a: Image.fromarray(a).convert("RGBA"), lambda a: Image.fromarray(a.astype("u2") * 257)],
+)
+def test_an_image_folder_reads_alike_in_any_pixel_format(tmp_path, convert):
+    write_images(tmp_path / "Train")
+    write_images(tmp_path / "test", convert)
+    data = load(tmp_path)
+    assert (data.x_train.shape, data.classes) == ((20, 1, 8, 8), 2)
+    assert torch.equal(data.x_train, data.x_test)
+
+
+def test_images_of_mixed_size_need_image_size_and_broken_ones_are_named(tmp_path):
+    write_images(tmp_path)
+    Image.new("RGB", (30, 12), "red").save(tmp_path / "class 1" / "wide.jpg")
+    with pytest.raises(ValueError, match=r"wide\.jpg is .*set image_size"):
+        load(tmp_path)
+    assert load(tmp_path, image_size=6).x_train.shape == (17, 3, 6, 6)
+    (tmp_path / "class 1" / "broken.png").write_bytes(b"no")
+    with pytest.raises(ValueError, match=r"cannot read the image .*broken\.png"):
+        load(tmp_path, image_size=6)
+
+
+def split(kind, clients=10, seed=0, alpha=0.3, imbalance=0.0):
+    labels, rng = np.arange(2000) % 10, np.random.default_rng(seed)
+    parts = partition(labels, clients, kind, rng, alpha=alpha, shards=2, imbalance=imbalance)
+    return parts, np.array([np.bincount(labels[part], minlength=10) for part in parts])
+
+
+@given(
+    st.sampled_from(PARTITIONS),
+    st.integers(1, 300),
+    st.integers(0, 99),
+    st.sampled_from([0.001, 0.3, 100]),
+    st.sampled_from([0, 1, 10]),
+)
+def test_every_example_goes_to_exactly_one_client(kind, clients, seed, alpha, imbalance):
+    parts, _ = split(kind, clients, seed, alpha, imbalance)
+    assert len(parts) == clients
+    assert min(map(len, parts)) >= 2
+    assert np.array_equal(np.sort(np.concatenate(parts)), np.arange(2000))
+
+
+def test_partitions_have_their_stated_shape():
+    assert set(split("iid")[1].sum(axis=1)) == {200}
+    assert ((split("shards")[1] > 0).sum(axis=1) <= 2).all()
+    sizes = np.concatenate([split("iid", seed=s, imbalance=0.5)[1].sum(axis=1) for s in range(40)])
+    assert np.log(sizes).std() == pytest.approx(0.5, rel=0.2)
+    shares = np.array([split("dirichlet", seed=seed)[1] for seed in range(40)]) / 200
+    assert shares.var() == pytest.approx(0.1 * 0.9 / (10 * 0.3 + 1), rel=0.15)
