@@ -96,9 +96,10 @@ def test_a_mistake_gets_one_line_before_anything_is_written(cli, tmp_path, text,
     assert not (tmp_path / "out").exists()
 
 
-def test_a_legacy_code_page_in_a_value_is_not_guessed(tmp_path):
-    with pytest.raises(ValueError, match="'title' holds text that is not UTF-8"):
-        config_from(tmp_path / "a.toml", 'title = "Réglages"'.encode("cp1252"))
+@pytest.mark.parametrize(("title", "encoding"), [("Réglages", "cp1252"), ("表です", "cp932")])
+def test_a_legacy_code_page_in_a_value_is_not_guessed(tmp_path, title, encoding):
+    with pytest.raises(ValueError, match=r"title.*not UTF-8"):
+        config_from(tmp_path / "a.toml", f'title = "{title}"'.encode(encoding))
 
 
 def test_flags_override_the_file_key_by_key(cli, tiny, tmp_path, no_figures):

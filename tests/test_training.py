@@ -110,6 +110,12 @@ def test_python_objects_serve_as_model_and_schemes(tiny):
     assert first.rows[0]["channel_uses"] == 2 * (64 * 3 + 3 + 1) / 2
 
 
+def test_listed_scheme_objects_are_labelled_by_their_settings():
+    config = lab.Config(schemes=["ideal", airfl.Analog(2), airfl.Analog(3)])
+    assert config.schemes == ("ideal", "Analog(slots=2)", "Analog(slots=3)")
+    assert config.built("Analog(slots=3)") == airfl.Analog(3)
+
+
 def test_a_run_that_diverges_is_recorded_and_the_sweep_goes_on(tiny, tmp_path):
     settings = tiny | {"schemes": "analog", "snr": "-100,10", "rounds": 5}
     results = lab.compare(**settings, out=tmp_path / "out")

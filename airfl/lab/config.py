@@ -42,7 +42,8 @@ class Run:
 class Config:
     """The settings of a sweep. Their names are the TOML keys and, with hyphens, the flags.
 
-    In Python, `schemes` may also map labels to `Scheme` objects, and `model` may be a function.
+    In Python, `schemes` may also hold `Scheme` objects, in a list or by label in a dict, and
+    `model` may be a function.
     """
 
     schemes: Any = setting(None, f"Names or labels. Default: {','.join(DEFAULT_SCHEMES)}.")
@@ -172,6 +173,9 @@ def _schemes(listed: Any, tables: Any) -> dict[str, Scheme]:
             defined[_label(label)] = scheme
     chosen = {}
     for name in [*DEFAULT_SCHEMES, *defined] if listed is None else _items("schemes", listed):
+        if isinstance(name, Scheme):
+            chosen[repr(name)] = name
+            continue
         label = _label(name)
         if label not in defined and ":" not in label:
             label = _checks.choice("scheme", label, [*catalog.SCHEMES, *defined])

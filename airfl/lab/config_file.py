@@ -110,6 +110,8 @@ def _advice(text: str, error: str) -> str:
         return ""
     line = text.split("\n")[int(place[1]) - 1].strip()
     advice = f" in {line[:80]!r}"
+    if "\ufffd" in line.partition("#")[0]:
+        return f"{advice}. That text is not UTF-8; save the file as UTF-8"
     if "\\" in line:
         return f"{advice}. Put a Windows path in single quotes"
     if not line.partition("#")[0].isascii():

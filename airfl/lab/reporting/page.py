@@ -42,6 +42,9 @@ def render(results: Results, figures: dict[str, dict[str, bytes]]) -> str:
         f"{config['model']} on {config['dataset']}, {config['clients']} clients, "
         f"{config['partition']} partition, {config['strategy']}, {config['rounds']} rounds."
     )
+    channel = config["channel"]
+    if "fading" in channel:
+        setup += f" Fading: {channel['fading']}, with {channel['power_control']} inversion."
     versions = ", ".join(f"{name} {number}" for name, number in results.versions.items())
     return f"""<!doctype html>
 <html lang="en">

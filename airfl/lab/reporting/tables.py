@@ -67,7 +67,7 @@ def summary_csv(results: Results) -> str:
 def cells(results: Results) -> list[list[str]]:
     """Return the summary as text, header first, with schemes side by side at each SNR."""
     header = ["Scheme", "SNR (dB)", "Accuracy", "Minus ideal", "NMSE (dB)"]
-    header += ["Uses a round", "Side bits a round", "Airtime (s)", "Power", "Notes"]
+    header += ["Uses/round", "Side bits/round", "Airtime (s)", "Power", "Notes"]
     entries = sorted(results.summary, key=lambda e: (not results.is_ideal(e.scheme), e.snr_db))
     table = [header, *(_row(entry, results.is_ideal(entry.scheme)) for entry in entries)]
     return table if any(row[-1] for row in table[1:]) else [row[:-1] for row in table]
@@ -103,7 +103,10 @@ def latex(results: Results) -> str:
 def terminal(results: Results) -> Table:
     """Return the summary for a terminal, leaving the wider columns to the report."""
     header, *body = ([*row[:3], *row[4:6], *row[7:]] for row in cells(results))
-    table = text_table(header, body)
+    # Without its spaces an interval stays on one line in 80 columns.
+    table = text_table(
+        header, ([row[0], *(c.replace(" ± ", "±") for c in row[1:])] for row in body)
+    )
     table.caption = Text(caption(results))
     return table
 
@@ -145,7 +148,7 @@ def _row(entry: Summary, ideal: bool) -> list[str]:
         entry.scheme,
         "—" if ideal else number(entry.snr_db, "g"),
         _estimate(entry.accuracy, ".3f"),
-        _estimate(entry.gap_to_ideal, "+z.3f"),
+        _estimate(entry.gap_to_ideal, "+z.4f"),
         *(["—"] * len(radio) if ideal else radio),
         "; ".join(note for note, applies in notes.items() if applies),
     ]
