@@ -8,6 +8,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from airfl._rows import by_rows
 from airfl.scaling.values import ClientValues, Cut, frame_length
 
 _RUN = 16  # neighbouring values that move together: one cache line of float32
@@ -62,7 +63,8 @@ class Rotation:
         """Rotate a block that a cut gave, (clients, n). The input is overwritten."""
         spans = _spans(block.shape[1])
         if len(spans) == 1:
-            return _dft(block.mul_(self._signs[spans[0]]), torch.fft.fft)
+            signs = self._signs[spans[0]]
+            return by_rows(lambda rows: _dft(rows.mul_(signs), torch.fft.fft), block, out=block)
         together = max(1, 2**18 // block.shape[1])  # rows that stay in cache for both spans
         for rows, span in product(block.split(together), spans):
             rows[:, span] = _dft(rows[:, span].mul_(self._signs[span]), torch.fft.fft)
@@ -89,9 +91,10 @@ class Rotation:
         runs = self._runs[block]
         gathered = rows.new_empty(len(rows), self._lengths[block])
         end = len(runs) * _RUN
+        targets = gathered[:, :end].unflatten(1, (len(runs), _RUN))
         # Row by row, since a matrix whose length is not a whole number of runs would be copied.
-        for source, target in zip(body, gathered, strict=True):
-            torch.index_select(source, 0, runs, out=target[:end].view(-1, _RUN))
+        for row in range(len(rows)):
+            torch.index_select(body[row], 0, runs, out=targets[row])
         if end < gathered.shape[1]:
             gathered[:, end:] = torch.nn.functional.pad(tail, (0, self._size % 2))
         return gathered

@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-_GROUP_ENTRIES = 2**22
-_PAGES = 4
+_GROUP_ENTRIES = 2**20
+_PAGES = 3
 
 Cut = Callable[[Tensor], Tensor]
 
@@ -41,14 +41,21 @@ class ClientValues:
 
     def groups(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield (which clients, their values), a few whole rows at a time."""
-        if isinstance(self.rows, Tensor):
-            count = max(1, min(_GROUP_ENTRIES // max(self.size, 1), self.clients // _PAGES))
-            for first in range(0, self.clients, count):
-                which = slice(first, first + count)
-                yield which, self.rows[which].to(self.dtype).contiguous()
-        else:
-            for client in range(self.clients):
-                yield slice(client, client + 1), self.row(client)[None]
+        count = max(1, min(_GROUP_ENTRIES // max(self.size, 1), self.clients // 4))
+        stack = torch.empty(
+            count if count > 1 else 0, self.size, dtype=self.dtype, device=self.device
+        )
+        for first in range(0, self.clients, count):
+            which = range(self.clients)[first : first + count]
+            if isinstance(self.rows, Tensor):
+                rows = self.rows[first : first + count].to(self.dtype).contiguous()
+            elif count == 1:
+                rows = self.row(first)[None]
+            else:
+                rows = stack[: len(which)]
+                for target, client in zip(rows, which, strict=True):
+                    target.copy_(self.row(client))
+            yield slice(which.start, which.stop), rows
 
     def frames(self, cuts: Sequence[Cut]) -> Iterator[Tensor]:
         """Yield each cut of all clients, (clients, n). A cut maps whole rows to some columns."""

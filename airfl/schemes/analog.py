@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from airfl import _checks, phy
+from airfl._rows import by_rows
 from airfl.channel import Link
 from airfl.schemes.base import Scheme
 from airfl.theory.errors import analog_nmse
@@ -47,4 +48,4 @@ def send_analog(values: Tensor, link: Link, slots: int, amplitude: float) -> Ten
 
 def energies(values: Tensor) -> Tensor:
     """Return Σ x² for each client, (clients,) in float64 on the CPU."""
-    return values.square().sum(dim=1).cpu().double()
+    return by_rows(lambda rows: rows.square().sum(dim=1), values).cpu().double()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from airfl import _checks, phy
+from airfl._rows import by_rows
 from airfl.channel import Link
 from airfl.phy import fast
 from airfl.phy.detection import SliceReceiver, check_receiver
@@ -126,24 +127,28 @@ class QuantizedFrame:
         # float32 must hold each sum exactly, and resolve noise well below one lattice step.
         precise = clients << code.bits > 2**23 or clients << max(code.slices) > 2**15
         self._dtype = torch.float64 if precise else values.dtype
-        self._indices = phy.quantize(
-            values,
-            code.bits,
-            -self._limit,
-            self._limit,
+        quantize = partial(
+            phy.quantize,
+            bits=code.bits,
+            low=-self._limit,
+            high=self._limit,
             generator=link.generator if code.rounding == "stochastic" else None,
             dtype=fast.lane_dtype(code.slices, clients),
         )
+        self._indices = by_rows(quantize, values)
 
     @cached_property
     def energies(self) -> Tensor:
         """Σ|symbol|² of each client in each slot at unit slot power, (clients, slots)."""
-        return fast.slice_energies(self._indices, self._code.slices)
+        return by_rows(partial(fast.slice_energies, slices=self._code.slices), self._indices)
 
     def remainder(self) -> Tensor:
         """Return x − x̂, clipped overload included, (clients, n)."""
-        levels = self._dequantize(self._indices.to(self._dtype), clients=1)
-        return levels.neg_().add_(self._values)
+
+        def left_out(indices: Tensor, values: Tensor) -> Tensor:
+            return self._dequantize(indices.to(self._dtype), clients=1).neg_().add_(values)
+
+        return by_rows(left_out, self._indices, self._values)
 
     def send(self, powers: Sequence[float]) -> Tensor:
         """Return the receiver's estimate of Σ x̂, (n,), with `powers[l]` on slot l."""

@@ -1,0 +1,27 @@
+"""Work on a few clients at a time, so that temporaries stay small when clients are many."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+_GROUP_ENTRIES = 3 * 2**19
+
+
+def by_rows(
+    function: Callable[..., Tensor], *matrices: Tensor, out: Tensor | None = None
+) -> Tensor:
+    """Return `function(*matrices)`, for a function that treats each row on its own.
+
+    `out`, which may be one of the matrices, is storage that the result may use.
+    """
+    clients, values = matrices[0].shape
+    count = max(1, _GROUP_ENTRIES // max(values, 1))
+    if count >= clients:
+        return function(*matrices)
+    for first in range(0, clients, count):
+        part = function(*(matrix[first : first + count] for matrix in matrices))
+        if out is None:
+            out = part.new_empty(clients, *part.shape[1:])
+        out[first : first + count] = part
+    assert out is not None
+    return out
