@@ -7,11 +7,14 @@ import pytest
 from helpers import ROOT
 
 SCRIPTS = sorted(set(ROOT.glob("experiments/*.py")) - {ROOT / "experiments/common.py"})
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "strategies/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+EXAMPLE_PAGES = [page for page in PAGES if python_blocks(page)]
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
@@ -23,7 +26,7 @@ def test_an_experiment_runs_in_quick_mode(script, tmp_path, monkeypatch, capsys,
         assert list(tmp_path.rglob("report.html"))
 
 
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda path: path.name)
+@pytest.mark.parametrize("page", EXAMPLE_PAGES, ids=lambda path: path.name)
 def test_a_pages_python_examples_run(page, tmp_path, monkeypatch, no_figures):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "example.py").write_text("\n".join(python_blocks(page)), encoding="utf-8")

@@ -51,12 +51,22 @@ def test_planned_schemes_keep_to_the_power_budget_on_peaked_values(updates, sche
     assert 0.99 < result.power.max() <= 1
 
 
-def test_the_posterior_mean_and_a_fitted_prior_help_at_low_snr(updates):
-    def at(snr_db, **options):
-        return error_db(updates, airfl.Digital(**options), snr_db, draws=1)
+def test_the_posterior_mean_helps_at_low_snr(updates):
+    plain = error_db(updates, airfl.Digital(), 5, draws=1)
+    assert error_db(updates, airfl.Digital(detector="mmse"), 5, draws=1) < plain - 0.7
 
-    assert at(5, detector="mmse") < at(5) - 0.7
-    assert at(-10, detector="mmse", prior="fitted") < at(-10, detector="mmse") - 0.1
+
+@pytest.mark.parametrize("detector", ["map", "mmse"])
+def test_a_fitted_prior_helps_on_peaked_values_and_not_on_whitened_ones(updates, detector):
+    def gain_db(scaling):
+        uniform, fitted = (
+            error_db(updates, airfl.Digital(detector=detector, prior=prior), 0, 1, scaling=scaling)
+            for prior in ("uniform", "fitted")
+        )
+        return uniform - fitted
+
+    assert gain_db(airfl.MinMax()) > 8
+    assert abs(gain_db(airfl.Whiten())) < 0.5
 
 
 def test_stochastic_rounding_averages_out_where_nearest_rounding_cannot(updates):
