@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from itertools import product
 
 import torch
@@ -26,19 +26,10 @@ class Rotation:
         self._size = values.size
         self._whole_runs = values.size // _RUN
         runs_in_block = frame_length(values.clients, longest=2**16) // _RUN
-        blocks = max(1, self._whole_runs // runs_in_block)
-        # Steps of about 0.618 of the vector make any stretch of the order an even sample of it.
-        step = round(0.618034 * self._whole_runs)
-        while self._whole_runs and math.gcd(step, self._whole_runs) != 1:
-            step += 1
-        order = torch.arange(self._whole_runs) * step % max(self._whole_runs, 1)
-        edges = [runs_in_block * block for block in range(1, blocks)]
-        *whole_blocks, last = order.to(values.device).tensor_split(edges)
-        # Sorted runs are quicker to read. The last block stays mixed, so that both ends are alike.
-        self._runs = [*(runs.sort().values for runs in whole_blocks), last]
+        self._runs = [runs.to(values.device) for runs in _deal(self._whole_runs, runs_in_block)]
 
         self.length = values.size + values.size % 2
-        self._lengths = [runs_in_block * _RUN] * (blocks - 1)
+        self._lengths = [runs_in_block * _RUN] * (len(self._runs) - 1)
         self._lengths.append(self.length - sum(self._lengths))
         flips = torch.randint(2, (self._lengths[-1],), generator=generator, dtype=values.dtype)
         self._signs = flips.mul_(2).sub_(1).to(values.device)
@@ -74,9 +65,14 @@ class Rotation:
         """Undo the map: the blocks end to end, (length,), give (size,). Overwrites its input."""
         restored = rotated.new_empty(1, self._size)
         body, tail = self._split(restored)
+        # Setting up an FFT costs as much as one block's transform, so blocks go in batches.
+        full, last = rotated.split([self.length - self._lengths[-1], self._lengths[-1]])
+        batches = full.view(-1, self._lengths[0]).split(8) if len(full) else ()
+        for blocks in (*batches, last[None]):
+            for span in reversed(_spans(blocks.shape[1])):
+                part = blocks[:, span]
+                torch.mul(_dft(part, torch.fft.ifft), self._signs[span], out=part)
         for runs, block in zip(self._runs, rotated.split(self._lengths), strict=True):
-            for span in reversed(_spans(len(block))):
-                torch.mul(_dft(block[span], torch.fft.ifft), self._signs[span], out=block[span])
             body[0].index_copy_(0, runs, block[: len(runs) * _RUN].view(-1, _RUN))
         tail[0] = block[len(runs) * _RUN :][: tail.shape[1]]
         return restored[0]
@@ -93,11 +89,25 @@ class Rotation:
         end = len(runs) * _RUN
         targets = gathered[:, :end].unflatten(1, (len(runs), _RUN))
         # Row by row, since a matrix whose length is not a whole number of runs would be copied.
-        for row in range(len(rows)):
-            torch.index_select(body[row], 0, runs, out=targets[row])
+        for source, target in zip(body.split(1), targets.split(1), strict=True):
+            torch.index_select(source, 1, runs, out=target)
         if end < gathered.shape[1]:
             gathered[:, end:] = torch.nn.functional.pad(tail, (0, self._size % 2))
         return gathered
+
+
+@lru_cache(maxsize=1)  # every round of a run deals the same way
+def _deal(runs: int, runs_in_block: int) -> tuple[Tensor, ...]:
+    """Return the runs of each block, on the CPU. The last block also takes those left over."""
+    # Steps of about 0.618 of the vector make any stretch of the order an even sample of it.
+    step = round(0.618034 * runs)
+    while runs and math.gcd(step, runs) != 1:
+        step += 1
+    order = torch.arange(runs, device="cpu") * step % max(runs, 1)
+    edges = [runs_in_block * block for block in range(1, runs // runs_in_block)]
+    *whole_blocks, last = order.tensor_split(edges)
+    # Sorted runs are quicker to read. The last block stays mixed, so that both ends are alike.
+    return *(block.sort().values for block in whole_blocks), last.clone()
 
 
 def _spans(length: int) -> list[slice]:
