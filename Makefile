@@ -27,10 +27,9 @@ flower: $(VENV)/.ray
 	"$(BIN)/python" scripts/run_flower_app.py strategies --nodes $(NODES) --run-config "$(RUN_CONFIG)"
 
 benchmark: $(VENV)/.benchmark
-	"$(BIN)/python" benchmarks/aggregate.py
-	"$(BIN)/python" benchmarks/flower_round.py
-	"$(BIN)/python" benchmarks/compare_round.py
-	"$(BIN)/python" benchmarks/planners.py
+	missed=0; for name in aggregate flower_round compare_round planners; do \
+	  "$(BIN)/python" benchmarks/$$name.py || missed=1; \
+	done; exit $$missed
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv "$(VENV)"
