@@ -74,7 +74,8 @@ def run_app(app: Path, nodes: int, run_config: str, deployed: bool) -> int:
     """Run on Ray's simulation runtime, or on real SuperNodes. Return 0 if the run completed."""
     with ExitStack() as stack:
         home = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
-        env, port = quiet_environment(home), free_port()
+        # Without "local", Ray joins whichever cluster was last started here, dead or alive.
+        env, port = quiet_environment(home) | {"RAY_ADDRESS": "local"}, free_port()
         (home / ".flwr").mkdir()
         (home / ".flwr" / "config.toml").write_text(
             f'[superlink]\ndefault = "own"\n[superlink.own]\naddress = "{LOOPBACK}:{port}"\n'

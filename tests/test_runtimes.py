@@ -40,7 +40,8 @@ def in_process(path, nodes, **overrides):
 
 @pytest.mark.runtime
 @pytest.mark.parametrize(("nodes", "deployed"), [(3, False), (2, True)], ids=["ray", "supernodes"])
-def test_a_real_runtime_gives_the_in_process_model(tmp_path, capfd, nodes, deployed):
+def test_a_real_runtime_gives_the_in_process_model(tmp_path, capfd, monkeypatch, nodes, deployed):
+    monkeypatch.setenv("RAY_ADDRESS", f"{LOOPBACK}:{free_port()}")  # a cluster not to be joined
     config = f"scheme='digital' snr-db=15 num-server-rounds=2 save-model='{tmp_path / 'real.pt'}'"
     assert run_app(APP, nodes, config, deployed) == 0
     log = capfd.readouterr().out.partition("Final results")[0]
@@ -70,10 +71,13 @@ def test_a_sweep_on_a_ray_cluster_equals_a_serial_one(tiny, tmp_path):
     assert lab.load_results(tmp_path / "ray").rows == lab.compare(**tiny, seeds=2).rows
 
 
-def test_a_ray_address_that_does_not_answer_is_refused_at_once(cli, tiny):
-    code, printed = cli("compare", *flags(tiny), f"--ray={LOOPBACK}:{free_port()}")
+@pytest.mark.parametrize("auto", [False, True], ids=["address", "auto"])
+def test_a_ray_cluster_that_does_not_answer_is_refused_at_once(cli, tiny, monkeypatch, auto):
+    address = f"{LOOPBACK}:{free_port()}"
+    monkeypatch.setenv("RAY_ADDRESS", address)
+    code, printed = cli("compare", *flags(tiny), f"--ray={'auto' if auto else address}")
     assert code == 2
-    assert "no Ray cluster answers" in printed
+    assert f"no Ray cluster answers at '{address}'" in printed
 
 
 def test_a_built_wheel_runs_outside_the_checkout(tmp_path):

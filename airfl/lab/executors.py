@@ -69,7 +69,7 @@ def _work(config: Config, run: Run) -> list[Row]:
 
 def check_ray(address: str) -> str:
     """Return the address of a cluster that answers. Ray itself would retry for minutes."""
-    if address == "auto":
+    if address == "auto" and (address := _find_cluster()) == "auto":
         return "auto"
     try:
         parts = urlsplit(address if "://" in address else f"//{address}")
@@ -79,6 +79,17 @@ def check_ray(address: str) -> str:
     except (OSError, ValueError) as error:
         raise ConnectionError(f"no Ray cluster answers at {address!r}: {error}") from None
     return address
+
+
+def _find_cluster() -> str:
+    """Return the address that "auto" stands for, which may be that of a cluster that has died."""
+    try:
+        import ray
+        from ray._private.services import get_ray_address_from_environment
+
+        return "auto" if ray.is_initialized() else get_ray_address_from_environment("auto", None)
+    except (ImportError, TypeError):  # the name is private, so a later Ray may change it
+        return "auto"
 
 
 def run_on_ray(config: Config, runs: Sequence[Run], data: Dataset, address: str) -> Finished:
