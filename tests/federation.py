@@ -51,7 +51,9 @@ def train(strategy, rounds=5, arrays_key="arrays", weight_key="num-examples", mo
         metrics = MetricRecord({weight_key: 1, "score": 0.5})
         return Message(RecordDict({"m": metrics}), reply_to=message)
 
-    return strategy.start(InProcessGrid(app, CLIENTS), record(first_model()), rounds)
+    return strategy.start(
+        InProcessGrid(app, CLIENTS, raise_errors=True), record(first_model()), rounds
+    )
 
 
 def one_round(strategy, model, replies, server_round=1):
@@ -126,4 +128,5 @@ def one_legacy_round(strategy, model, replies, server_round=1):
         result = FitRes(Status(Code.OK, ""), parameters, metrics.get("num-examples"), metrics)
         results.append((Proxy(client), result))
     parameters, metrics = strategy.aggregate_fit(server_round, results, [])
-    return parameters and dict(zip(model, parameters_to_ndarrays(parameters), strict=True)), metrics
+    arrays = parameters and parameters_to_ndarrays(parameters)
+    return arrays and dict(zip(replies[0][0], arrays, strict=True)), metrics

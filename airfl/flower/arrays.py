@@ -1,8 +1,11 @@
 """Flower's serialized arrays, read in place so that replies are not held twice in memory."""
 
+import copy
 import io
 import math
+from collections.abc import Mapping
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from flwr.app import Array, ArrayRecord
@@ -23,7 +26,7 @@ def view_array(data: bytes) -> np.ndarray:
     return flat.reshape(shape, order="F" if fortran else "C")
 
 
-def to_arrays(record: ArrayRecord) -> Arrays:
+def to_arrays(record: Mapping[str, Array]) -> Arrays:
     """Return read-only views of a record's arrays."""
     return {key: view_array(array.data) for key, array in record.items()}
 
@@ -35,6 +38,22 @@ def to_record(arrays: Arrays) -> ArrayRecord:
         data = b"".join([_preamble(array.shape, array.dtype), np.ascontiguousarray(array).data])
         record[key] = Array(str(array.dtype), array.shape, "numpy.ndarray", data)
     return ArrayRecord(record)
+
+
+def shapes(arrays: Arrays) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each array."""
+    return {key: array.shape for key, array in arrays.items()}
+
+
+def copied(record: Any) -> Any:
+    """Return a record of any kind that can be changed without touching `record`."""
+    # An Array's bytes cannot change, so its copy shares them.
+    return type(record)({key: copy.copy(value) for key, value in record.items()})
+
+
+def widened(arrays: Arrays) -> Arrays:
+    """Return half-precision arrays as float32, in which a strategy can average them again."""
+    return {key: a.astype(np.float32) if a.dtype == np.float16 else a for key, a in arrays.items()}
 
 
 @lru_cache(maxsize=4096)

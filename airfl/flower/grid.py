@@ -1,16 +1,25 @@
 """A Flower Grid that calls the ClientApp in this process: no Ray, no sockets."""
 
 import copy
+import threading
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from itertools import count
 from typing import Any
 
-from flwr.app import ArrayRecord, Context, Message, RecordDict
+from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
+from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from airfl import _checks
+from airfl.flower.arrays import copied
+from airfl.flower.screening import logger
+
+try:
+    from flwr.supercore.run import Run
+except ImportError:  # where older versions of Flower keep it
+    from flwr.common.typing import Run  # type: ignore[attr-defined,no-redef]
 
 _RUN_ID = 1
 _SERVER_ID = 1
@@ -20,15 +29,22 @@ class InProcessGrid(Grid):
     """Runs `num_nodes` clients one after another, each with its own `Context`.
 
     Nodes get the node config of Flower's simulation, `partition-id` and `num-partitions`. An
-    exception in the ClientApp reaches the caller, with its traceback.
+    exception in the ClientApp is logged and becomes an error reply, as in Flower's runtimes. With
+    `raise_errors` it reaches the caller.
     """
 
     def __init__(
-        self, client_app: ClientApp, num_nodes: int, run_config: Mapping[str, Any] | None = None
+        self,
+        client_app: ClientApp,
+        num_nodes: int,
+        run_config: Mapping[str, Any] | None = None,
+        *,
+        raise_errors: bool = False,
     ) -> None:
         num_nodes = _checks.whole("num_nodes", num_nodes, 1, _checks.MAX_CLIENTS)
         _identify_as_server()
-        self._client_app = client_app
+        self._client_app, self._raise_errors = client_app, raise_errors
+        self._one_at_a_time = threading.RLock()  # the legacy server calls from many threads
         self._contexts = {}
         for partition in range(num_nodes):
             node_id = _SERVER_ID + 1 + partition
@@ -36,11 +52,11 @@ class InProcessGrid(Grid):
             context = Context(_RUN_ID, node_id, node_config, RecordDict(), dict(run_config or {}))
             self._contexts[node_id] = context
         self._replies: dict[str, Message] = {}
-        self._message_ids = map(str, count())
-        self._run: Any = None
+        self._message_ids = map(str, count(1))
+        self._run: Any = Run.create_empty(_RUN_ID)
 
     def set_run(self, run: Any) -> None:
-        self._run = run
+        self._run = Run.create_empty(run) if isinstance(run, int) else run
 
     @property
     def run(self) -> Any:
@@ -62,12 +78,11 @@ class InProcessGrid(Grid):
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         pushed = []
         for message in messages:
-            # Strategies give all nodes one content, which a client may change.
-            own = copy.copy(message)
-            own.content = RecordDict({name: _copied(r) for name, r in message.content.items()})
-            pushed.append(next(self._message_ids))
-            context = self._contexts[message.metadata.dst_node_id]
-            self._replies[pushed[-1]] = self._client_app(own, context)
+            with self._one_at_a_time:
+                pushed.append(next(self._message_ids))
+                vars(message.metadata)["_message_id"] = pushed[-1]  # as Flower's own grids do
+                self._replies[pushed[-1]] = reply = _detached(self._answer(_detached(message)))
+                vars(reply.metadata)["_message_id"] = next(self._message_ids)
         return pushed
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
@@ -78,17 +93,34 @@ class InProcessGrid(Grid):
     ) -> list[Message]:
         return self.pull_messages(self.push_messages(messages))
 
+    def _answer(self, message: Message) -> Message:
+        node = message.metadata.dst_node_id
+        if node not in self._contexts:
+            error = Error(ErrorCode.NODE_UNAVAILABLE, f"there is no node {node}")
+            return Message(error, reply_to=message)
+        try:
+            return self._client_app(message, self._contexts[node])
+        except Exception as fault:
+            if self._raise_errors:
+                raise
+            logger.exception("the ClientApp of node %d raised an exception", node)
+            error = Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, f"{type(fault).__name__}: {fault}")
+            return Message(error, reply_to=message)
 
-def _copied(record: Any) -> Any:
-    if isinstance(record, ArrayRecord):  # the bytes themselves cannot change
-        return ArrayRecord({key: copy.copy(array) for key, array in record.items()})
-    return type(record)({key: copy.copy(value) for key, value in record.items()})
+
+def _detached(message: Message) -> Message:
+    """Return a copy that shares nothing changeable, as if it had crossed a network."""
+    twin = copy.copy(message)
+    vars(twin)["_metadata"] = copy.copy(message.metadata)
+    if message.has_content():
+        twin.content = RecordDict({name: copied(r) for name, r in message.content.items()})
+    return twin
 
 
 def _identify_as_server() -> None:
     """Flower builds no Message until the process has an identity, which only its runtimes set.
 
-    This is airfl's one use of a private name of Flower. Older versions need no identity.
+    The name is private to Flower. Older versions need no identity.
     """
     with suppress(ImportError):
         from flwr.supercore.task_identity import TaskIdentity

@@ -63,7 +63,7 @@ def train_run(
     status = "ok"
     with isolated(config, run.seed):
         task, strategy = Task(config, run.seed, data), _strategy(config, run)
-        grid = InProcessGrid(task.client_app(), config.clients)
+        grid = InProcessGrid(task.client_app(), config.clients, raise_errors=True)
         try:
             strategy.start(grid, task.initial_arrays, config.rounds, evaluate_fn=record)
         except _Diverged:
