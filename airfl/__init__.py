@@ -7,7 +7,7 @@ from airfl.result import Result
 from airfl.scaling import FixedRange, MinMax, Whiten
 from airfl.schemes import Adaptive, Analog, Digital, Hybrid, Ideal, Orthogonal, Scheme, SignVote
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Adaptive",

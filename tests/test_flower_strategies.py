@@ -166,8 +166,46 @@ def test_other_mistakes_are_named(attempt, message):
         attempt()
 
 
-def test_a_run_with_no_good_round_ends_with_its_first_model(monkeypatch):
-    monkeypatch.setattr(federation, "local_step", lambda model, client: {})
+def test_a_run_whose_clients_all_diverge_ends_with_its_first_model(monkeypatch):
+    def diverge(model, client):
+        return {key: array * np.nan for key, array in model.items()}
+
+    monkeypatch.setattr(federation, "local_step", diverge)
     result = train(ideal(modern.FedAvg()), rounds=2)
     assert np.array_equal(result.arrays["w"].numpy(), first_model()["w"])
     assert result.train_metrics_clientapp[2]["left_out"] == CLIENTS
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_privacy_noise_survives_a_noisy_radio(inside):
+    def final(noise):
+        np.random.seed(0)  # noqa: NPY002
+
+        def private(inner):
+            return modern.DifferentialPrivacyClientSideFixedClipping(inner, noise, 100, CLIENTS)
+
+        def radio(inner):
+            return OverTheAir(inner, airfl.Analog(), CHANNEL)
+
+        strategy = radio(private(modern.FedAvg())) if inside else private(radio(modern.FedAvg()))
+        result = train(strategy, rounds=1, mods=[fixedclipping_mod])
+        assert result.train_metrics_clientapp[1]["nmse"] > 1e-4
+        return result.arrays["w"].numpy()
+
+    deviation = 0.04 * 100 / CLIENTS
+    assert (final(0.04) - final(0)).std() == pytest.approx(deviation, rel=4 / np.sqrt(2 * 2000))
+
+
+def test_privacy_noise_inside_is_never_repaired_or_rounded_away():
+    def one(model):
+        np.random.seed(0)  # noqa: NPY002
+        inner = modern.DifferentialPrivacyClientSideFixedClipping(modern.FedAvg(), 8, 1, CLIENTS)
+        replies = [(model | {"w": model["w"] + 1}, {"num-examples": 1})] * CLIENTS
+        return federation.one_round(OverTheAir(inner, airfl.Analog(), CHANNEL), model, replies)[0]
+
+    model = {"w": np.zeros(9), "frozen": np.zeros(2000), "bn.running_var": np.ones(2000)}
+    arrays = one(model)
+    for key in ("frozen", "bn.running_var"):
+        assert arrays[key].std() == pytest.approx(2, rel=4 / np.sqrt(2 * 2000))
+    with pytest.raises(TypeError, match="round away the privacy noise"):
+        one(model | {"count": np.array([3])})

@@ -1,6 +1,6 @@
 """Several arrays of a model as one vector of real values, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -10,11 +10,11 @@ from airfl.scaling.values import ClientValues
 
 
 class Flattener:
-    """Lays the arrays `keys` of a model end to end. A complex entry takes two values."""
+    """Lays the arrays that `dtypes` names end to end. A complex entry takes two values."""
 
-    def __init__(self, model: Arrays, keys: Sequence[str]) -> None:
-        self._model = {key: model[key] for key in keys}
-        self._dtype = np.result_type(np.float32, *{model[key].real.dtype for key in keys})
+    def __init__(self, model: Arrays, dtypes: Mapping[str, np.dtype]) -> None:
+        self._model = {key: model[key] for key in dtypes}
+        self._dtype = np.result_type(np.float32, *{np.finfo(d).dtype for d in dtypes.values()})
         self._sizes = [a.size * (2 if np.iscomplexobj(a) else 1) for a in self._model.values()]
 
     def split(self, vector: np.ndarray) -> Arrays:

@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
+import numpy as np
 from flwr.common import (
     EvaluateIns,
     EvaluateRes,
@@ -17,18 +20,22 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
 from airfl.channel import Channel
-from airfl.flower.arrays import Arrays, view_array
-from airfl.flower.core import Uplink, merge_metrics
-from airfl.flower.screening import Payload, screen
-from airfl.flower.wrapping import Wrapper
+from airfl.flower import detours, metrics
+from airfl.flower.arrays import Arrays, view_array, widened
+from airfl.flower.rounds import Rounds, Weights
+from airfl.flower.screening import MODEL, Upload
+from airfl.flower.sums import Sums
+from airfl.flower.uplink import Uplink
+from airfl.flower.wrapping import Wrapper, unless_weightless
 from airfl.scaling import Scaling
 from airfl.schemes import Scheme
 
 
 class LegacyOverTheAir(Wrapper, Strategy):
-    """`OverTheAir` for the legacy API. Weights are `num_examples`.
+    """`OverTheAir` for the legacy API.
 
-    Arrays have no names here, so `exact` holds positions in the list of arrays, from 0.
+    Arrays have no names here, so `exact` holds positions in the list of arrays, from 0. The
+    function `weights` gets a result's metrics, with its `num_examples` among them.
     """
 
     strategy: Strategy
@@ -43,43 +50,55 @@ class LegacyOverTheAir(Wrapper, Strategy):
         seed: int = 0,
         exact: Sequence[int] = (),
         send: str = "updates",
+        weights: Weights | None = None,
     ) -> None:
         if not isinstance(strategy, Strategy):
             raise TypeError(
                 "strategy must be an instance of flwr.server.strategy.Strategy; for "
                 f"flwr.serverapp.strategy use OverTheAir (got {strategy!r})"
             )
-        super().__init__(strategy, Uplink(scheme, channel, scaling, seed, exact, send))
+        uplink = Uplink(scheme, channel, scaling, seed, send)
+        super().__init__(strategy, Rounds(uplink, exact, weights))
 
     def configure_fit(
-        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+        self, server_round: int, parameters: Parameters, *args: Any, **kwargs: Any
     ) -> list[tuple[ClientProxy, FitIns]]:
         """Remember the global arrays, and let the wrapped strategy configure the round."""
-        self._uplink.begin(_to_arrays(parameters))
-        return self.strategy.configure_fit(server_round, parameters, client_manager)
+        self._rounds.begin(server_round, _to_arrays(parameters))
+        return self.strategy.configure_fit(server_round, parameters, *args, **kwargs)
 
     def aggregate_fit(
         self,
         server_round: int,
         results: list[tuple[ClientProxy, FitRes]],
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
+        *args: Any,
+        **kwargs: Any,
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         """Aggregate over the air. The results are not changed."""
-        named = [(f"client {getattr(result[0], 'cid', '?')}", result) for result in results]
-        uploads, left_out = screen(named, _read, self._uplink.model)
-        outcome = self._uplink.receive(server_round, uploads, left_out)
-        if outcome.average is None:
-            return None, merge_metrics(None, outcome.metrics)
+        uploads = [_upload(result) for result in results]
+        theirs = None
 
-        shared = _to_parameters(outcome.average)
-        heard = [
-            (client, replace(result, parameters=replace(shared, tensors=list(shared.tensors))))
-            for client, result in (upload.reply for upload in uploads)
-        ]
-        parameters, metrics = self.strategy.aggregate_fit(server_round, heard, failures)
-        if parameters is not None:
-            parameters = _to_parameters(self._uplink.settle(_to_arrays(parameters), outcome))
-        return parameters, merge_metrics(metrics, outcome.metrics)
+        def run(sums: Sums, received: dict[str, Arrays]) -> Arrays | None:
+            nonlocal theirs
+            shared = _to_parameters(widened(received[MODEL])) if received else None
+            heard = [_as_heard(upload, shared) for upload in uploads if not upload.fault]
+            failed = failures + [upload.reply for upload in uploads if upload.fault]
+            owners = {id(data): u for u in uploads for data in u.serialized[MODEL].values()}
+            average = {
+                "aggregate": partial(_average, sums),
+                "aggregate_inplace": partial(_average_results, sums, owners),
+            }
+            with detours.averaging({} if received else average):
+                parameters, theirs = self.strategy.aggregate_fit(
+                    server_round, heard, failed, *args, **kwargs
+                )
+            return None if parameters is None else _to_arrays(parameters)
+
+        arrays, ours = self._rounds.aggregate(
+            server_round, self.strategy, "aggregate_fit", uploads, "num_examples", run
+        )
+        return None if arrays is None else _to_parameters(arrays), metrics.merged(theirs, ours)
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         """Return the wrapped strategy's initial model."""
@@ -89,6 +108,7 @@ class LegacyOverTheAir(Wrapper, Strategy):
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
         """Evaluation does not go over the air."""
+        self._rounds.check_not_bypassed(server_round, _to_arrays(parameters))
         return self.strategy.configure_evaluate(server_round, parameters, client_manager)
 
     def aggregate_evaluate(
@@ -98,19 +118,49 @@ class LegacyOverTheAir(Wrapper, Strategy):
         failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
     ) -> tuple[float | None, dict[str, Scalar]]:
         """Evaluation does not go over the air."""
-        return self.strategy.aggregate_evaluate(server_round, results, failures)
+        evaluate = partial(self.strategy.aggregate_evaluate, server_round, results, failures)
+        return unless_weightless(evaluate, (r.num_examples for _, r in results), (None, {}))
 
     def evaluate(
         self, server_round: int, parameters: Parameters
     ) -> tuple[float, dict[str, Scalar]] | None:
         """Evaluate at the server, as the wrapped strategy does."""
+        self._rounds.check_not_bypassed(server_round, _to_arrays(parameters))
         return self.strategy.evaluate(server_round, parameters)
 
 
-def _read(reply: tuple[ClientProxy, FitRes]) -> Payload:
-    result = reply[1]
+def _upload(reply: tuple[ClientProxy, FitRes]) -> Upload:
+    node, result = getattr(reply[0], "cid", "?"), reply[1]
     serialized = {str(index): data for index, data in enumerate(result.parameters.tensors)}
-    return Payload(serialized, result.num_examples, result.metrics or {})
+    reported = {"num-examples": result.num_examples, **(result.metrics or {})}
+    reported["num_examples"] = result.num_examples
+    return Upload(reply, f"client {node}", node, {MODEL: serialized}, reported)
+
+
+def _as_heard(upload: Upload, received: Parameters | None) -> tuple[ClientProxy, FitRes]:
+    client, result = upload.reply
+    parameters = received or result.parameters
+    return client, replace(result, parameters=replace(parameters, tensors=list(parameters.tensors)))
+
+
+def _average(sums: Sums, results: list[tuple[list[np.ndarray], float]]) -> list[np.ndarray]:
+    """Stand in for Flower's `aggregate`. Its caller may write to what it returns."""
+    terms = [
+        ({str(index): np.asarray(array) for index, array in enumerate(arrays)}, weight, None)
+        for arrays, weight in results
+    ]
+    return [array.copy() for array in sums.average(terms).values()]
+
+
+def _average_results(
+    sums: Sums, owners: dict[int, Upload], results: list[tuple[ClientProxy, FitRes]]
+) -> list[np.ndarray]:
+    """Stand in for Flower's `aggregate_inplace`."""
+    terms = [
+        (_to_arrays(r.parameters), r.num_examples, owners.get(id(r.parameters.tensors[0])))
+        for _, r in results
+    ]
+    return [array.copy() for array in sums.average(terms).values()]
 
 
 def _to_arrays(parameters: Parameters) -> Arrays:

@@ -1,7 +1,7 @@
 """Decide how each array of a model travels: over the air, exactly, or not at all."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from fractions import Fraction
@@ -9,7 +9,6 @@ from fractions import Fraction
 import numpy as np
 
 from airfl.flower.arrays import Arrays
-from airfl.flower.screening import Upload
 
 _STATISTIC = re.compile(r"(?:running|moving)_(mean|var)")
 _FLAG_BITS = 2  # for each array: whether the client changed it, and whether it is non-negative
@@ -17,12 +16,23 @@ _WEIGHT_BITS = 32
 
 
 @dataclass(frozen=True)
+class Sender:
+    """One term of a weighted average. `client` says whose it is from round to round."""
+
+    arrays: Arrays
+    weight: float
+    partition: int | None
+    client: Hashable
+
+
+@dataclass(frozen=True)
 class Routes:
-    """Keys by route, for one round. An array that no client changed takes no route."""
+    """Keys by route, for one sum. An array that no client changed takes no route."""
 
     air: list[str]
     exact: list[str]
     integer: list[str]
+    tied: dict[str, str]  # each copy, and the key that travels for it
     non_negative: list[str]
     side_bits: int  # of each client
 
@@ -64,58 +74,77 @@ def statistics(model: Arrays) -> dict[str, str]:
     return found
 
 
-def route(model: Arrays, uploads: Sequence[Upload], exact: set[str]) -> Routes:
-    """Sort the model's arrays by what the clients sent.
+def route(
+    base: Arrays, senders: Sequence[Sender], exact: set[str], known: dict[str, str]
+) -> Routes:
+    """Sort arrays by how they differ from `base`. `known` holds the model's `statistics`.
 
     Running statistics go exactly: they move far more than weights do, so they would set the
-    shared scale, and noise could make a variance negative.
+    shared scale, and noise could make a variance negative. Infinity has no update to send.
     """
-    known = statistics(model)
-    air, precise, integer = [], [], []
-    for key, array in model.items():
-        sent = [upload.arrays[key] for upload in uploads]
-        if all(np.array_equal(local, array) for local in sent):
+    air, precise, integer, tied = [], [], [], {}
+    alike: dict[Hashable, list[str]] = {}
+    for key, array in base.items():
+        sent = [sender.arrays[key] for sender in senders]
+        finite = bool(np.isfinite(array).all())
+        if all(np.array_equal(local, array, equal_nan=not finite) for local in sent):
             continue
-        if array.dtype.kind in "biu" or all(local.dtype.kind in "biu" for local in sent):
+        whole = all(local.dtype.kind in "biu" for local in sent)
+        if whole and array.dtype.kind in "biu":
             integer.append(key)
-        elif key in exact or key in known:
+        elif whole or not finite or key in exact or key in known:
             precise.append(key)
         else:
-            air.append(key)
-    non_negative = [key for key, kind in known.items() if kind == "var"]
+            others = alike.setdefault((array.shape, array.dtype, sent[0].flat[0]), [])
+            models = (base, *(sender.arrays for sender in senders))
+            ties = [o for o in others if all(np.array_equal(m[o], m[key]) for m in models)]
+            if ties:
+                tied[key] = ties[0]
+            else:
+                others.append(key)
+                air.append(key)
+    non_negative = [key for key, kind in known.items() if kind == "var" and key in base]
     if not known:  # any vector that has only ever been positive might be a variance
-        non_negative = [key for key in air + precise if _stays_positive(key, model, uploads)]
-    reliable = 8 * sum(model[key].nbytes for key in precise + integer)
-    side_bits = reliable + _FLAG_BITS * len(model) + _WEIGHT_BITS
-    return Routes(air, precise, integer, non_negative, side_bits)
+        changed = (*air, *precise, *tied)
+        non_negative = [key for key in changed if _stays_positive(key, base, senders)]
+    reliable = 8 * sum(senders[0].arrays[key].nbytes for key in precise + integer)
+    side_bits = reliable + _FLAG_BITS * len(base) + _WEIGHT_BITS
+    return Routes(air, precise, integer, tied, non_negative, side_bits)
 
 
-def exact_mean(key: str, uploads: Sequence[Upload]) -> np.ndarray:
+def mean_dtype(key: str, base: Arrays, senders: Sequence[Sender]) -> np.dtype:
+    """Return the dtype of an array's mean: the widest float of model and replies, if any."""
+    dtypes = {base[key].dtype, *(sender.arrays[key].dtype for sender in senders)}
+    floats = [dtype for dtype in dtypes if dtype.kind in "fc"]
+    return np.result_type(*floats) if floats else base[key].dtype
+
+
+def exact_mean(key: str, senders: Sequence[Sender]) -> np.ndarray:
     """Return the weighted mean of one array, in double precision."""
-    total = sum(upload.weight for upload in uploads)
-    dtype = np.result_type(np.float64, *{upload.arrays[key].dtype for upload in uploads})
-    return np.asarray(sum(u.arrays[key].astype(dtype) * (u.weight / total) for u in uploads))
+    total = sum(sender.weight for sender in senders)
+    dtype = np.result_type(np.float64, *{sender.arrays[key].dtype for sender in senders})
+    return np.asarray(sum(s.arrays[key].astype(dtype) * (s.weight / total) for s in senders))
 
 
-def integer_mean(key: str, uploads: Sequence[Upload]) -> np.ndarray:
+def integer_mean(key: str, senders: Sequence[Sender]) -> np.ndarray:
     """Return the weighted mean of one array, rounded to the nearest whole number."""
-    first = uploads[0].arrays[key]
-    if first.dtype.kind in "biu" and all(np.array_equal(u.arrays[key], first) for u in uploads):
+    first = senders[0].arrays[key]
+    if first.dtype.kind in "biu" and all(np.array_equal(s.arrays[key], first) for s in senders):
         return first
-    mean = exact_mean(key, uploads)
+    mean = exact_mean(key, senders)
     if np.abs(mean).max() < 2**40:
         return np.asarray(np.rint(mean))
     # Past this size floating point could miss the nearest whole number.
-    weights = [Fraction(upload.weight) for upload in uploads]
-    columns = zip(*(upload.arrays[key].ravel().tolist() for upload in uploads), strict=True)
+    weights = [Fraction(sender.weight) for sender in senders]
+    columns = zip(*(sender.arrays[key].ravel().tolist() for sender in senders), strict=True)
     sums = (
         sum(w * Fraction(v) for w, v in zip(weights, column, strict=True)) for column in columns
     )
     return np.array([round(total / sum(weights)) for total in sums], object).reshape(first.shape)
 
 
-def _stays_positive(key: str, model: Arrays, uploads: Sequence[Upload]) -> bool:
+def _stays_positive(key: str, model: Arrays, senders: Sequence[Sender]) -> bool:
     array = model[key]
     if array.ndim != 1 or array.dtype.kind != "f" or not (array > 0).all():
         return False
-    return all((upload.arrays[key] >= 0).all() for upload in uploads)
+    return all((sender.arrays[key] >= 0).all() for sender in senders)

@@ -2,17 +2,24 @@
 
 import copy
 from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg, Result, Strategy
+from flwr.serverapp.strategy import Result, Strategy
 
 from airfl.channel import Channel
-from airfl.flower.arrays import Arrays, to_arrays, to_record
-from airfl.flower.core import Uplink, merge_metrics
-from airfl.flower.screening import Payload, Unusable, logger, screen
-from airfl.flower.wrapping import Wrapper, layers
+from airfl.flower import detours, metrics
+from airfl.flower.arrays import Arrays, copied, to_arrays, to_record, widened
+from airfl.flower.inspection import layers
+from airfl.flower.rounds import Rounds, Weights
+from airfl.flower.screening import MODEL, Upload, logger
+from airfl.flower.sums import Sums
+from airfl.flower.uplink import Uplink
+from airfl.flower.wrapping import Wrapper, unless_weightless
 from airfl.scaling import Scaling
 from airfl.schemes import Scheme
 
@@ -20,13 +27,14 @@ from airfl.schemes import Scheme
 class OverTheAir(Wrapper, Strategy):
     """Make an averaging strategy receive its clients' updates through a simulated radio.
 
-    Each round the weighted updates (local minus global) are summed by `scheme`. Every usable
-    reply is then handed to `strategy` with that aggregate as its arrays and its own metrics.
+    The strategy runs once a round, on the real replies. Where it calls Flower's averaging, the
+    weighted updates (local minus global) are summed by `scheme`. A strategy that averages by
+    itself gets that aggregate as the arrays of every reply.
 
     Parameters
     ----------
     strategy : flwr.serverapp.strategy.Strategy
-        One that needs only the weighted average of the arrays, such as FedAvg or FedAdam.
+        One that needs only weighted averages of the arrays, such as FedAvg or FedAdam.
     scheme, channel, scaling
         As for `airfl.aggregate`.
     seed : int
@@ -34,8 +42,11 @@ class OverTheAir(Wrapper, Strategy):
     exact : sequence of str
         Names of arrays, or patterns like "*.bias", to send reliably outside the superposition.
         Their cost is added to the `side_bits` metric.
-    send : {"updates", "weights"}
-        "weights" sends the local arrays themselves, which is far noisier.
+    send : {"updates", "weights", "deltas"}
+        "weights" sends the local arrays themselves, which is far noisier. "deltas" says that the
+        replies are already changes or gradients.
+    weights : function, optional
+        For a strategy that averages by itself: from a reply's metrics to its weight, or to 0.
     weighted_by_key : str, optional
         The metric that holds a client's weight. By default, the wrapped strategy's.
     """
@@ -50,6 +61,7 @@ class OverTheAir(Wrapper, Strategy):
         seed: int = 0,
         exact: Sequence[str] = (),
         send: str = "updates",
+        weights: Weights | None = None,
         weighted_by_key: str | None = None,
     ) -> None:
         if not isinstance(strategy, Strategy):
@@ -57,51 +69,71 @@ class OverTheAir(Wrapper, Strategy):
                 "strategy must be an instance of flwr.serverapp.strategy.Strategy; for "
                 f"flwr.server.strategy use LegacyOverTheAir (got {strategy!r})"
             )
-        super().__init__(strategy, Uplink(scheme, channel, scaling, seed, exact, send))
-        own_keys = (getattr(layer, "weighted_by_key", None) for layer in layers(strategy))
-        self._weight_key = weighted_by_key or next(filter(None, own_keys), "num-examples")
-        # Bound now, since `start` may point the strategy's own hooks back at this wrapper.
-        self._configure_train = strategy.configure_train
-        self._aggregate_train = strategy.aggregate_train
+        if weights and weighted_by_key:
+            raise ValueError("give weights or weighted_by_key, not both")
+        if weighted_by_key and weighted_by_key != _setting(strategy, "weighted_by_key", None):
+            weights = itemgetter(weighted_by_key)
+        self._faults: list[set[str]] = []  # for each round of a run; empty if a reply was usable
+        uplink = Uplink(scheme, channel, scaling, seed, send)
+        super().__init__(strategy, Rounds(uplink, exact, weights))
 
     def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+        self, server_round: int, arrays: ArrayRecord, *args: Any, **kwargs: Any
     ) -> Iterable[Message]:
         """Remember the global arrays, and let the wrapped strategy configure the round."""
-        self._uplink.begin(to_arrays(arrays))
-        return self._configure_train(server_round, arrays, config, grid)
+        self._rounds.begin(server_round, to_arrays(arrays))
+        return self.strategy.configure_train(server_round, arrays, *args, **kwargs)
 
     def aggregate_train(
-        self, server_round: int, replies: Iterable[Message]
+        self, server_round: int, replies: Iterable[Message], *args: Any, **kwargs: Any
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Aggregate over the air. The replies are not changed."""
         replies = list(replies)
         failed = [reply for reply in replies if reply.has_error()]
-        named = [(f"node {r.metadata.src_node_id}", r) for r in replies if not r.has_error()]
-        uploads, left_out = screen(named, self._read, self._uplink.model)
-        outcome = self._uplink.receive(server_round, uploads, left_out)
-        if outcome.average is None:
+        uploads = [self._upload(reply) for reply in replies if not reply.has_error()]
+        theirs = None
+
+        def run(sums: Sums, received: dict[str, Arrays]) -> Arrays | None:
+            nonlocal theirs
+            heard = self._as_heard(uploads, received)
+            owners = {id(a.data): u for u in uploads for a in _arrays_of(u.reply.content).values()}
+            average = {"aggregate_arrayrecords": partial(_average, sums, owners)}
+            if MODEL in received:
+                average.clear()
+            with detours.averaging(average | {"validate_message_reply_consistency": _validate}):
+                arrays, theirs = self.strategy.aggregate_train(
+                    server_round, heard + failed, *args, **kwargs
+                )
+            return None if arrays is None else to_arrays(arrays)
+
+        key = _setting(self.strategy, "weighted_by_key", "num-examples")
+        arrays, ours = self._rounds.aggregate(
+            server_round, self.strategy, "aggregate_train", uploads, key, run
+        )
+        if arrays is None:
             for reply in failed:
                 logger.warning("node %d failed: %s", reply.metadata.src_node_id, reply.error.reason)
-            return None, MetricRecord(merge_metrics(None, outcome.metrics))
-
-        heard = self._as_heard([upload.reply for upload in uploads], outcome.average)
-        arrays, metrics = self._aggregate_train(server_round, heard + failed)
-        if arrays is not None:
-            arrays = to_record(self._uplink.settle(to_arrays(arrays), outcome))
-        return arrays, MetricRecord(merge_metrics(metrics, outcome.metrics))
+        faults = {str(upload.fault) for upload in uploads} | {str(r.error.reason) for r in failed}
+        self._faults.append(faults if all(upload.fault for upload in uploads) else set())
+        record = None if arrays is None else to_record(arrays)
+        return record, MetricRecord(metrics.merged(theirs, ours))
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Evaluation does not go over the air."""
+        self._rounds.check_not_bypassed(server_round, to_arrays(arrays))
         return self.strategy.configure_evaluate(server_round, arrays, config, grid)
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
         """Evaluation does not go over the air."""
-        return self.strategy.aggregate_evaluate(server_round, replies)
+        replies, key = list(replies), _setting(self.strategy, "weighted_by_key", "num-examples")
+        weights = (_reported(reply.content).get(key) for reply in replies if reply.has_content())
+        evaluate = partial(self.strategy.aggregate_evaluate, server_round, replies)
+        result: MetricRecord | None = unless_weightless(evaluate, weights, None)
+        return result
 
     def summary(self) -> None:
         """Log the radio's settings, then the wrapped strategy's."""
@@ -110,52 +142,105 @@ class OverTheAir(Wrapper, Strategy):
 
     def start(self, grid: Grid, initial_arrays: ArrayRecord, *args: Any, **kwargs: Any) -> Result:
         """Run as Flower's `start` does, or by the wrapped strategy's own if it has one."""
+        self._rounds.awaited, self._faults = None, []
         if type(self.strategy).start is Strategy.start:
             result = super().start(grid, initial_arrays, *args, **kwargs)
             result.arrays = result.arrays or initial_arrays  # every round may have been skipped
-            return result
-        hooks = vars(self.strategy)
-        hooks.update(configure_train=self.configure_train, aggregate_train=self.aggregate_train)
-        try:
-            return self.strategy.start(grid, initial_arrays, *args, **kwargs)
-        finally:
-            del hooks["configure_train"], hooks["aggregate_train"]
+        else:
+            with ExitStack() as hooks:
+                for name in ("configure_train", "aggregate_train", "aggregate_evaluate"):
+                    hooks.enter_context(detours.hook(self.strategy, name, getattr(self, name)))
+                result = self.strategy.start(grid, initial_arrays, *args, **kwargs)
+            if final := getattr(result, "arrays", None):
+                if not self._faults and self._rounds.awaited is None:  # it used none of our hooks
+                    self._rounds.begin(1, to_arrays(initial_arrays))
+                self._rounds.check_not_bypassed(self._rounds.awaited or 0, to_arrays(final))
+        # NaN is training that diverged, which the metrics show. Any other cause is a mistake.
+        causes = sorted(cause for faults in self._faults for cause in faults)
+        if causes and all(self._faults) and not any(c.endswith("holds NaN") for c in causes):
+            raise RuntimeError(f"no round had a usable reply, so nothing was trained: {causes[0]}")
+        return result
 
-    def _read(self, reply: Message) -> Payload:
-        arrays, metrics = reply.content.array_records, reply.content.metric_records
-        if len(arrays) != 1:
-            raise Unusable(f"it must hold one ArrayRecord (got {len(arrays)})")
-        if len(metrics) != 1:
-            raise Unusable(f"it must hold one MetricRecord, with its weight (got {len(metrics)})")
-        (record,), (reported,) = arrays.values(), metrics.values()
-        if self._weight_key not in reported:
-            raise Unusable(f"its weight, the metric {self._weight_key!r}, is missing")
-        serialized = {key: array.data for key, array in record.items()}
-        return Payload(serialized, reported[self._weight_key], dict(reported))
+    def _upload(self, reply: Message) -> Upload:
+        content, node = reply.content, reply.metadata.src_node_id
+        main = self._model_record(content)
+        serialized = {
+            MODEL if name == main else name: {key: array.data for key, array in record.items()}
+            for name, record in sorted(content.array_records.items(), key=lambda r: r[0] != main)
+        }
+        reports = len(content.metric_records)
+        return Upload(reply, f"node {node}", node, serialized, _reported(content), reports)
 
-    def _as_heard(self, replies: list[Message], average: Arrays) -> list[Message]:
-        """Copy the replies, with `average` as their arrays. All copies share its bytes."""
-        shared = dict(to_record(average))
-        (arrays_name,) = replies[0].content.array_records
-        (metrics_name,) = replies[0].content.metric_records
-        reports = [next(iter(reply.content.metric_records.values())) for reply in replies]
-        if any(isinstance(layer, FedAvg) for layer in layers(self.strategy)):
-            reports = _common_metrics(reports)
-        heard = [copy.copy(reply) for reply in replies]
-        for reply, report in zip(heard, reports, strict=True):
-            records: dict[str, Any] = {arrays_name: ArrayRecord(shared), metrics_name: report}
-            reply.content = RecordDict({**reply.content.config_records, **records})
+    def _model_record(self, content: RecordDict) -> str | None:
+        """Return the name of the ArrayRecord that holds the model."""
+        usual, model = _setting(self.strategy, "arrayrecord_key", "arrays"), self._rounds.model
+        records = content.array_records
+        return min(
+            records, key=lambda n: (n != usual, not records[n].keys() <= model.keys()), default=None
+        )
+
+    def _as_heard(self, uploads: Sequence[Upload], received: dict[str, Arrays]) -> list[Message]:
+        """Copy the replies, with the `received` records. One that was left out is an error."""
+        shared = {name: to_record(widened(arrays)) for name, arrays in received.items()}
+        usable = [upload.reply.content for upload in uploads if upload.fault is None]
+        # FedAvg ends the run unless all replies name their records alike.
+        arrays_name, metrics_names = self._model_record(usable[0]), list(usable[0].metric_records)
+        heard = []
+        for upload in uploads:
+            if upload.fault:
+                error = Error(0, f"airfl left this reply out: {upload.fault}")
+                heard.append(Message(error=error, metadata=upload.reply.metadata))  # type: ignore[call-overload]
+                continue
+            content = upload.reply.content
+            main = self._model_record(content)
+            records: dict[Any, Any] = {}
+            for name, record in content.items():
+                if name == main:
+                    name, record = arrays_name, shared.get(MODEL, record)
+                elif isinstance(record, MetricRecord):
+                    name = metrics_names[0] if len(metrics_names) == 1 else name
+                records[name] = copied(shared.get(name, record))
+            heard.append(copy.copy(upload.reply))
+            heard[-1].content = RecordDict(records)
         return heard
 
 
-def _common_metrics(reports: list[MetricRecord]) -> list[MetricRecord]:
-    """Keep the metrics that all clients report alike, since FedAvg ends the run on any other."""
+def _average(
+    sums: Sums, owners: dict[int, Upload], records: list[RecordDict], weighting_metric_name: str
+) -> ArrayRecord:
+    """Stand in for Flower's `aggregate_arrayrecords`."""
+    terms = []
+    for content in records:
+        arrays = _arrays_of(content)
+        if len(arrays) != sum(map(len, content.array_records.values())):
+            raise ValueError("Flower's averaging would add up arrays of one name in two records")
+        owner = next((owners[id(a.data)] for a in arrays.values() if id(a.data) in owners), None)
+        weight = next(iter(content.metric_records.values()))[weighting_metric_name]
+        terms.append((to_arrays(arrays), weight, owner))
+    return to_record(sums.average(terms))
+
+
+def _arrays_of(content: RecordDict) -> dict[str, Any]:
+    return {key: a for record in content.array_records.values() for key, a in record.items()}
+
+
+def _reported(content: RecordDict) -> dict[str, Any]:
+    return {key: v for record in content.metric_records.values() for key, v in record.items()}
+
+
+def _setting(strategy: Strategy, name: str, default: Any) -> Any:
+    return next(filter(None, (getattr(layer, name, None) for layer in layers(strategy))), default)
+
+
+def _validate(replies: list[RecordDict], *args: Any, **kwargs: Any) -> None:
+    """Stand in for Flower's check, which ends the run on a metric that only some clients report."""
     forms = [
         {(key, len(value) if isinstance(value, list) else None) for key, value in report.items()}
-        for report in reports
+        for report in map(_reported, replies)
     ]
-    uneven = {key for key, _ in set.union(*forms) - set.intersection(*forms)}
-    if not uneven:
-        return reports
-    logger.warning("airfl leaves out metrics that clients do not all report: %s", sorted(uneven))
-    return [MetricRecord({k: v for k, v in r.items() if k not in uneven}) for r in reports]
+    if uneven := {key for key, _ in set.union(*forms) - set.intersection(*forms)}:
+        logger.warning("airfl leaves out metrics that not all clients report: %s", sorted(uneven))
+        for record in (record for reply in replies for record in reply.metric_records.values()):
+            for key in uneven:
+                record.pop(key, None)
+    detours.ORIGINALS["validate_message_reply_consistency"](replies, *args, **kwargs)

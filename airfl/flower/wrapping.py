@@ -1,61 +1,67 @@
-"""What the two wrappers have in common, and which strategies they refuse."""
+"""What the two wrappers have in common: they stand in for the strategy that they hold."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from airfl.flower.core import Uplink
-
-_EACH_CLIENT = "it needs each client's arrays, and over the air only their sum arrives"
-_CLIPS = (
-    "it needs each client's arrays in order to clip them, and over the air only their sum "
-    "arrives; put the DP wrapper outside airfl's wrapper"
-)
-_NO_TENSORS = "it does not send NumPy arrays that could be added up over the air"
-
-# By name, so that one table serves both APIs and any version of Flower.
-_REFUSED = {
-    **dict.fromkeys(
-        ("FedMedian", "FedTrimmedAvg", "Krum", "MultiKrum", "Bulyan", "QFedAvg"), _EACH_CLIENT
-    ),
-    **dict.fromkeys(("FedXgbBagging", "FedXgbCyclic", "FedXgbNnAvg", "FedAvgAndroid"), _NO_TENSORS),
-    "DifferentialPrivacyServerSideFixedClipping": _CLIPS,
-    "DifferentialPrivacyServerSideAdaptiveClipping": _CLIPS,
-    "DPFedAvgFixed": "it reweights and adds noise to each client's arrays; put it outside",
-}
+from airfl.flower import inspection
+from airfl.flower.rounds import Rounds
+from airfl.flower.screening import logger
 
 
 class Wrapper:
-    """Holds the wrapped strategy, and shows its attributes as the wrapper's own."""
+    """Holds the wrapped strategy, whose attributes are read, set and deleted as its own."""
 
-    def __init__(self, strategy: Any, uplink: Uplink) -> None:
-        for layer in layers(strategy):
-            if isinstance(layer, Wrapper):
-                raise TypeError("this strategy already aggregates over the air")
-            for ancestor in type(layer).__mro__:
-                if ancestor.__module__.startswith("flwr.") and ancestor.__name__ in _REFUSED:
-                    reason = _REFUSED[ancestor.__name__]
-                    raise TypeError(f"{type(layer).__name__} cannot be wrapped: {reason}")
-        self.strategy, self._uplink = strategy, uplink
+    strategy: Any
+    _rounds: Rounds
+
+    def __init__(self, strategy: Any, rounds: Rounds) -> None:
+        if any(isinstance(layer, Wrapper) for layer in inspection.layers(strategy)):
+            raise TypeError("this strategy already aggregates over the air")
+        inspection.refuse_unsupported(strategy)
+        vars(self).update(strategy=strategy, _rounds=rounds)
 
     @property
     def last_plan(self) -> Any:
         """The scheme's settings in the latest round; see `airfl.Result.plan`."""
-        return self._uplink.last_plan
+        return self._rounds.last_plan
+
+    def resume_at(self, server_round: int) -> None:
+        """Give the next round the fades and noise of `server_round`, and count on from there."""
+        self._rounds.resume_at(server_round)
 
     def __getattr__(self, name: str) -> Any:
-        if name == "strategy" or name.startswith("_"):
+        if "strategy" not in vars(self) or name.startswith("__"):
             raise AttributeError(name)
         return getattr(self.strategy, name)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._is_own(name):
+            super().__setattr__(name, value)
+        else:
+            setattr(self.strategy, name, value)
+
+    def __delattr__(self, name: str) -> None:
+        if self._is_own(name):
+            super().__delattr__(name)
+        else:
+            delattr(self.strategy, name)
+
     def __repr__(self) -> str:
-        inner, uplink = type(self.strategy).__name__, self._uplink
+        inner, uplink = type(self.strategy).__name__, self._rounds.uplink
         return (
             f"{type(self).__name__}({inner}, {uplink.scheme}, {uplink.channel}, {uplink.scaling})"
         )
 
+    def _is_own(self, name: str) -> bool:
+        return "strategy" not in vars(self) or name in vars(self) or hasattr(type(self), name)
 
-def layers(strategy: Any) -> Iterator[Any]:
-    """Yield a strategy and those nested in it, as Flower's DP wrappers nest them."""
-    while strategy is not None:
-        yield strategy
-        strategy = getattr(strategy, "__dict__", {}).get("strategy")
+
+def unless_weightless(evaluate: Callable[[], Any], weights: Iterable[Any], nothing: Any) -> Any:
+    """Return `evaluate()`, or `nothing` where Flower divides by a total weight of zero."""
+    try:
+        return evaluate()
+    except ZeroDivisionError:
+        if any(weights):
+            raise
+        logger.warning("airfl skips federated evaluation: the total weight is zero")
+        return nothing

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from airfl import Ideal, Scheme, _checks
-from airfl.flower.core import SENDS
+from airfl.flower.uplink import SENDS
 from airfl.lab import catalog
 from airfl.lab.data.dataset import dataset_name
 from airfl.lab.data.partition import PARTITIONS

@@ -1,0 +1,67 @@
+"""The radio's metrics of a round. Each is declared here, and nowhere else."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from airfl.result import Result
+
+Metrics = dict[str, float]
+
+
+class _Metric(NamedTuple):
+    idle: float  # in a round in which nothing was sent
+    join: Callable[[list[float]], float]  # over the sums of a round, the model's first
+    read: Callable[[Result], float] | None = None
+
+
+def _first(values: list[float]) -> float:
+    return values[0]
+
+
+METRICS = {
+    "nmse": _Metric(math.nan, _first),
+    "channel_uses": _Metric(0, sum, lambda result: result.channel_uses),
+    "power": _Metric(0.0, max, lambda result: float(result.power.max())),
+    "airtime_s": _Metric(0.0, sum, lambda result: result.airtime_s),
+    "side_bits": _Metric(0, sum, lambda result: result.side_bits),
+    "side_airtime_s": _Metric(0.0, sum),
+    "transmit_power": _Metric(0.0, max, lambda result: float(result.transmit_power.max())),
+    "received_snr_db": _Metric(math.nan, _first, lambda result: result.snr_db),
+    "silent_share": _Metric(0.0, _first, lambda result: float(result.silent_share.mean())),
+    "lost_values": _Metric(0, sum, lambda result: result.lost_values),
+    "clients": _Metric(0, max),
+    "left_out": _Metric(0, _first),
+}
+
+
+def of_result(result: Result) -> Metrics:
+    """Return the metrics that a `Result` holds."""
+    return {name: metric.read(result) for name, metric in METRICS.items() if metric.read}
+
+
+def of_error(estimate: torch.Tensor, exact: torch.Tensor) -> Metrics:
+    """Return the NMSE, ‖ŷ − y‖²/‖y‖². `exact` is overwritten to save memory."""
+    energy = float(exact @ exact)
+    for part, piece in zip(exact.split(2**16), estimate.split(2**16), strict=True):
+        part -= piece
+    error = float(exact @ exact)
+    return {"nmse": error / energy if energy else math.inf if error else 0.0}
+
+
+def joined(sums: Sequence[Mapping[str, float]]) -> Metrics:
+    """Return a round's metrics from those of its sums. Further sums add `nmse_2`, and so on."""
+    metrics = {}
+    for name, metric in METRICS.items():
+        values = [own[name] for own in sums if name in own]
+        metrics[name] = metric.join(values) if values else metric.idle
+    errors = [own["nmse"] for own in sums if "nmse" in own]
+    return metrics | {f"nmse_{number}": error for number, error in enumerate(errors[1:], start=2)}
+
+
+def merged(theirs: Any, ours: Metrics) -> dict[str, Any]:
+    """Add the radio's metrics. A client's metric of the same name moves to `client_<name>`."""
+    kept = {f"client_{key}" if key in ours else key: item for key, item in (theirs or {}).items()}
+    return kept | ours
