@@ -12,9 +12,9 @@ from rich.console import Console
 
 import airfl
 from airfl import lab
-from airfl.lab.config_file import overlay, parse_value, read_settings
-from airfl.lab.planning import plan_table
-from airfl.lab.reporting import tables
+from airfl.lab.report import tables
+from airfl.lab.report.planning import plan_table
+from airfl.lab.settings.file import overlay, parse_value, read_settings
 
 _TABLES = ("scheme", "channel", "strategy_options")
 _LISTS = ("schemes", "snr")

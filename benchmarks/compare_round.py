@@ -9,9 +9,9 @@ from torch.nn.functional import cross_entropy
 
 from airfl.lab import Config
 from airfl.lab.data.dataset import Dataset
-from airfl.lab.models import build_model
-from airfl.lab.run import train_run
-from airfl.lab.task import dataset_of
+from airfl.lab.training.models import build_model
+from airfl.lab.training.run import train_run
+from airfl.lab.training.task import dataset_of
 
 
 def bare_loop(config: Config, data: Dataset) -> float:

@@ -12,7 +12,7 @@ from measure import Targets, extra_bytes, median_seconds
 
 import airfl
 from airfl.flower import InProcessGrid, OverTheAir
-from airfl.lab.models import resnet18
+from airfl.lab.training.models import resnet18
 
 CASES = {"ResNet-18, 10 clients": 10, "100,000 parameters, 1,000 clients": 1000}
 SCHEMES = {"digital": airfl.Digital(), "adaptive": airfl.Adaptive(), "hybrid": airfl.Hybrid()}

@@ -9,6 +9,7 @@ import typer.main
 from helpers import ROOT
 
 from airfl.cli import app
+from airfl.lab._moved import MOVED
 
 RELEASED = json.loads((ROOT / "tests/stored/public_surface.json").read_text())
 
@@ -27,3 +28,9 @@ def test_released_calls_still_bind(name):
 def test_released_flags_still_exist(command):
     parameters = typer.main.get_command(app).commands[command].params
     assert set(RELEASED["flags"][command]) <= {flag for p in parameters for flag in p.opts}
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_a_module_that_moved_answers_to_its_released_name(old):
+    module = importlib.import_module(f"airfl.lab.{old}")
+    assert module is importlib.import_module(f"airfl.lab.{MOVED[old]}")

@@ -6,9 +6,9 @@ from pathlib import Path
 from airfl.lab.paper import detection_figures, error_figures
 from airfl.lab.paper.claims import Claim, check_claims, claims_table
 from airfl.lab.paper.simulation import PAPER_VALUES, Simulator
-from airfl.lab.reporting import style
-from airfl.lab.reporting.tables import to_csv
-from airfl.lab.store import write_atomically
+from airfl.lab.report import style
+from airfl.lab.report.tables import to_csv
+from airfl.lab.sweep.store import write_atomically
 
 __all__ = ["Claim", "claims_table", "reproduce"]
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from airfl.lab.reporting import style
+from airfl.lab.report import style
 
 
 class Chart:

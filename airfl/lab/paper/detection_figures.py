@@ -5,7 +5,7 @@ import numpy as np
 from airfl import theory
 from airfl.lab.paper.chart import Chart
 from airfl.lab.paper.simulation import Simulator
-from airfl.lab.reporting import style
+from airfl.lab.report import style
 from airfl.theory.detection import noise_std
 from airfl.theory.lambert import turning_points
 

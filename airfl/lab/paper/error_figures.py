@@ -9,7 +9,7 @@ import airfl
 from airfl import theory
 from airfl.lab.paper.chart import Chart
 from airfl.lab.paper.simulation import CLIENTS, SLOTS, Simulator, decibels
-from airfl.lab.reporting import style
+from airfl.lab.report import style
 
 _BY_SNR = {"xlabel": "SNR (dB)", "ylabel": "NMSE (dB)"}
 

@@ -12,7 +12,7 @@ import pytest
 from helpers import ROOT, flags
 
 from airfl import lab
-from airfl.lab import executors, store
+from airfl.lab.sweep import executors, store
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 

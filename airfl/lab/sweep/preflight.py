@@ -5,11 +5,11 @@ import zlib
 import torch
 
 import airfl
-from airfl.lab import catalog
-from airfl.lab.config import Config
 from airfl.lab.data.dataset import Dataset
-from airfl.lab.models import build_model
-from airfl.lab.task import split_among_clients
+from airfl.lab.settings import catalog
+from airfl.lab.settings.config import Config
+from airfl.lab.training.models import build_model
+from airfl.lab.training.task import split_among_clients
 
 
 def preflight(config: Config, data: Dataset, trains_here: bool) -> str:

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from airfl.lab import catalog
-from airfl.lab.config import Config
 from airfl.lab.data.public import PUBLIC
+from airfl.lab.settings import catalog
+from airfl.lab.settings.config import Config
 
 MAX_BYTES = 2**22
 # These say where and how a sweep runs, and leave its numbers alone.

@@ -9,13 +9,13 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from airfl import _checks
-from airfl.lab import executors, store
-from airfl.lab.config import Config
-from airfl.lab.config_file import overlay, read_settings, spell_settings
-from airfl.lab.preflight import preflight
-from airfl.lab.reporting import write_report
-from airfl.lab.results import Results
-from airfl.lab.task import dataset_of
+from airfl.lab.report.files import write_report
+from airfl.lab.report.results import Results
+from airfl.lab.settings.config import Config
+from airfl.lab.settings.file import overlay, read_settings, spell_settings
+from airfl.lab.sweep import executors, store
+from airfl.lab.sweep.preflight import preflight
+from airfl.lab.training.task import dataset_of
 
 
 def compare(

@@ -5,7 +5,7 @@ from helpers import flags
 
 import airfl
 from airfl import lab
-from airfl.lab.config_file import read_settings
+from airfl.lab.settings.file import read_settings
 
 TEXT = """# Réglages
 schemes = ["ideal", "digital", "mine"]

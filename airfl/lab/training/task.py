@@ -12,12 +12,12 @@ from torch.nn.functional import cross_entropy
 
 from airfl._inputs import view_as_tensor
 from airfl.flower.arrays import to_arrays, to_record
-from airfl.lab.config import Config
 from airfl.lab.data.dataset import Dataset, load_dataset
 from airfl.lab.data.partition import partition
 from airfl.lab.data.public import EMBEDDED
-from airfl.lab.models import build_model
-from airfl.lab.sgd import LocalSGD
+from airfl.lab.settings.config import Config
+from airfl.lab.training.models import build_model
+from airfl.lab.training.sgd import LocalSGD
 
 _WEIGHTS, _PARTITION, _BATCHES = range(3)
 _EVALUATION_BATCH = 500

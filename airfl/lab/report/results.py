@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from scipy import special
 
-from airfl.lab import store
-from airfl.lab.run import Row
+from airfl.lab.sweep import store
+from airfl.lab.training.run import Row
 
 
 class Estimate(NamedTuple):

@@ -5,8 +5,8 @@ from html import escape
 
 import tomli_w
 
-from airfl.lab.reporting import plots, tables
-from airfl.lab.results import Results
+from airfl.lab.report import plots, tables
+from airfl.lab.report.results import Results
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;

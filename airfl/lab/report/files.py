@@ -3,14 +3,14 @@
 from os import PathLike
 from pathlib import Path
 
-from airfl.lab.reporting import tables
-from airfl.lab.results import Results
-from airfl.lab.store import write_atomically
+from airfl.lab.report import tables
+from airfl.lab.report.results import Results
+from airfl.lab.sweep.store import write_atomically
 
 
 def write_report(results: Results, folder: str | PathLike[str]) -> Path:
     """Write the tables, the figures and `report.html` into `folder`; return the page's path."""
-    from airfl.lab.reporting import page, plots, style  # matplotlib is slow to import
+    from airfl.lab.report import page, plots, style  # matplotlib is slow to import
 
     folder = Path(folder)
     if not results.rows:

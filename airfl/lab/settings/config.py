@@ -11,12 +11,12 @@ import torch
 
 from airfl import Ideal, Scheme, _checks
 from airfl.flower.uplink import SENDS
-from airfl.lab import catalog
 from airfl.lab.data.dataset import dataset_name
 from airfl.lab.data.partition import PARTITIONS
 from airfl.lab.data.public import EMBEDDED
-from airfl.lab.importing import name_of
-from airfl.lab.models import MODELS
+from airfl.lab.settings import catalog
+from airfl.lab.settings.importing import name_of
+from airfl.lab.training.models import MODELS
 
 MAX_RUNS = 100_000
 DEFAULT_SCHEMES = ("ideal", "analog", "digital", "adaptive", "hybrid")

@@ -12,8 +12,8 @@ from typing import Any
 import tomli_w
 
 import airfl
-from airfl.lab.config import Config, Run
-from airfl.lab.run import Row
+from airfl.lab.settings.config import Config, Run
+from airfl.lab.training.run import Row
 
 FORMAT = 1
 MANIFEST = "manifest.json"

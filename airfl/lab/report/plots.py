@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from airfl.lab.reporting import style
-from airfl.lab.results import Estimate, Results, Summary, round_airtime
+from airfl.lab.report import style
+from airfl.lab.report.results import Estimate, Results, Summary, round_airtime
 
 _MOST_PANELS = 12
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import nn
 
-from airfl.lab.importing import locate
+from airfl.lab.settings.importing import locate
 
 Shape = tuple[int, ...]
 

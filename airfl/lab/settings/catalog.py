@@ -7,7 +7,7 @@ from typing import Any
 
 import airfl
 from airfl import _checks
-from airfl.lab.importing import locate, name_of
+from airfl.lab.settings.importing import locate, name_of
 
 SCHEMES: dict[str, type[airfl.Scheme]] = {
     "ideal": airfl.Ideal,

@@ -10,7 +10,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from airfl.lab.results import Estimate, Results, Summary
+from airfl.lab.report.results import Estimate, Results, Summary
 
 ROUND_COLUMNS = (
     *("scheme", "snr_db", "seed", "round", "accuracy", "loss", "nmse", "channel_uses", "power"),

@@ -13,10 +13,10 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from airfl.lab.config import Config, Run
 from airfl.lab.data.dataset import Dataset
-from airfl.lab.run import Row, train_run
-from airfl.lab.task import dataset_of
+from airfl.lab.settings.config import Config, Run
+from airfl.lab.training.run import Row, train_run
+from airfl.lab.training.task import dataset_of
 
 Finished = Generator[tuple[Run, list[Row]], None, None]
 

@@ -7,7 +7,7 @@ import torch
 
 import airfl
 from airfl import lab
-from airfl.lab.sgd import LocalSGD
+from airfl.lab.training.sgd import LocalSGD
 
 
 def accuracies(results):

@@ -12,10 +12,10 @@ from flwr.app import ArrayRecord, Message, MetricRecord
 from flwr.serverapp import strategy as flower_strategies
 
 from airfl.flower import InProcessGrid, OverTheAir
-from airfl.lab import catalog
-from airfl.lab.config import Config, Run
 from airfl.lab.data.dataset import Dataset
-from airfl.lab.task import Task
+from airfl.lab.settings import catalog
+from airfl.lab.settings.config import Config, Run
+from airfl.lab.training.task import Task
 
 Row = dict[str, Any]
 

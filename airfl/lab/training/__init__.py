@@ -1,0 +1,1 @@
+"""One training run: models, local optimizers, evaluation, and the loop through Flower."""
