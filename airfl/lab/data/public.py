@@ -12,6 +12,7 @@ EMBEDDED = "fashion-mnist-6k"
 EMBEDDED_FILE = Path(__file__).with_name("fashion_mnist_6k.npz")
 PUBLIC = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 
+_CIFAR_FOLDER = "cifar-10-batches-py"
 _IDX_FILES = [
     f"{split}-{kind}-ubyte"
     for split in ("train", "t10k")
@@ -23,7 +24,7 @@ _FIRST_LABELS = {"mnist": [5, 0, 4, 1, 9, 2, 1, 3], "fashion-mnist": [9, 0, 0, 3
 
 def load_public(name: str, folder: Path, download: bool) -> Splits:
     """Return uint8 images and labels. Nothing is fetched when `folder` already has the files."""
-    splits = _read(name, folder)
+    splits, damaged = _read(name, folder), name == "cifar10" and _cifar_batches(folder).is_dir()
     failure = "download is off"
     if splits is None and download:
         from torchvision import datasets
@@ -33,6 +34,11 @@ def load_public(name: str, folder: Path, download: bool) -> Splits:
             splits, failure = _read(name, folder), "the download left no usable files"
         except (OSError, RuntimeError, EOFError) as error:
             failure = f"the download failed ({' '.join(str(error).split())[:200]})"
+    if splits is None and damaged:
+        raise ValueError(
+            f"{_cifar_batches(folder)} is incomplete or fails its checksums, and {failure}. Unpack "
+            "cifar-10-python.tar.gz again; for a subset or a changed copy, save an .npz file"
+        )
     if splits is None:
         files = ", ".join(f"{file}.gz" for file in _IDX_FILES)
         if name == "cifar10":
@@ -72,10 +78,14 @@ def _read_idx(path: Path) -> np.ndarray:
         raise ValueError(f"{path} is not a whole IDX file of bytes ({error})") from None
 
 
+def _cifar_batches(folder: Path) -> Path:
+    return folder if folder.name == _CIFAR_FOLDER else folder / _CIFAR_FOLDER
+
+
 def _read_cifar(folder: Path) -> Splits | None:
     from torchvision.datasets import CIFAR10
 
-    root = folder.parent if folder.name == CIFAR10.base_folder else folder
+    root = _cifar_batches(folder).parent
     try:
         train, test = CIFAR10(str(root), train=True), CIFAR10(str(root), train=False)
     except RuntimeError:  # torchvision's word for missing files or a wrong checksum

@@ -1,6 +1,5 @@
 """Read settings from a TOML file, however an editor saved it, and lay other settings over them."""
 
-import codecs
 import dataclasses
 import re
 import tomllib
@@ -11,6 +10,7 @@ from typing import Any
 from airfl.lab.data.public import PUBLIC
 from airfl.lab.settings import catalog
 from airfl.lab.settings.config import Config
+from airfl.lab.text import decode
 
 MAX_BYTES = 2**22
 # These say where and how a sweep runs, and leave its numbers alone.
@@ -18,12 +18,6 @@ EXECUTION_KEYS = ("out", "jobs", "ray")
 KEYS = (*(field.name for field in dataclasses.fields(Config)), *EXECUTION_KEYS)
 
 _ALIASES = {"lr": "learning_rate", "snr_db": "snr"}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -32,7 +26,8 @@ def read_settings(path: Path) -> dict[str, Any]:
         raise FileNotFoundError(f"the config file {path} does not exist")
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is over the limit of {MAX_BYTES:,} bytes for a config")
-    text = _decode(path.read_bytes())
+    # Bytes of a legacy code page are harmless in a comment, and refused anywhere else.
+    text = decode(path.read_bytes(), "replace")
     try:
         table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -93,15 +88,6 @@ def parse_value(text: str) -> Any:
 
 def _plain(key: str) -> str:
     return key.casefold().replace("-", "_")
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:  # UTF-16 with no mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # Bytes of a legacy code page are harmless in a comment; `read_settings` refuses them elsewhere.
-    text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
-    return re.sub(r"\r+\n?", "\n", text)
 
 
 def _advice(text: str, error: str) -> str:

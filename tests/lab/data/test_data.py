@@ -1,5 +1,8 @@
 import gzip
 import pickle
+import struct
+import zipfile
+import zlib
 from urllib.error import URLError
 
 import numpy as np
@@ -10,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+from airfl.lab.data import arrays
 from airfl.lab.data.dataset import load_dataset
 from airfl.lab.data.partition import PARTITIONS, partition
 
@@ -17,8 +21,8 @@ IMAGES = np.random.default_rng(0).integers(0, 256, (20, 8, 8), dtype=np.uint8)
 LABELS = np.arange(20, dtype=np.uint8) % 2
 
 
-def load(name, folder="", download=False, image_size=None):
-    return load_dataset(str(name), str(folder), download, image_size)
+def load(name, folder="", download=False, image_size=None, **options):
+    return load_dataset(str(name), str(folder), download, image_size, **options)
 
 
 def write_idx(folder, labels=LABELS, suffix=".gz"):
@@ -117,21 +121,100 @@ def test_npz_layouts_give_the_same_data(tmp_path, x, y):
 
 
 @pytest.mark.parametrize(
-    ("arrays", "message"),
+    ("content", "message"),
     [
         ({"data": IMAGES}, "must hold x_train.*got data"),
         ({"x": IMAGES, "y": LABELS[:5]}, "a row for each label"),
         ({"x": IMAGES * np.nan, "y": LABELS}, "must be finite"),
         ({"x": IMAGES, "y": LABELS + 0.5}, "one class an example"),
         ({"x": IMAGES, "y": LABELS * 0}, "at least two classes"),
-        ({"x": IMAGES.astype(object), "y": LABELS}, "cannot use"),
+        ({"x": IMAGES.astype(object), "y": LABELS}, "cannot use.*astype"),
         ({"x_train": IMAGES, "y_train": LABELS, "x_test": IMAGES, "y_test": LABELS + 1}, "lacks"),
     ],
 )
-def test_a_bad_npz_is_refused(tmp_path, arrays, message):
-    np.savez(tmp_path / "bad.npz", **arrays)
+def test_a_bad_npz_is_refused(tmp_path, content, message):
+    np.savez(tmp_path / "bad.npz", **content)
     with pytest.raises(ValueError, match=message):
         load(tmp_path / "bad.npz")
+
+
+def test_cifar_10_that_fails_its_checksum_is_not_called_missing(tmp_path):
+    (tmp_path / "cifar-10-batches-py").mkdir()
+    with pytest.raises(ValueError, match="fails its checksums"):
+        load("cifar10", tmp_path)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        "X_train Y_train X_val Y_val",
+        "trainX trainY testX testY",
+        "xtrain ytrain xtest ytest",
+        "x y x_test y_test",
+        "training_data training_labels validation_data validation_labels",
+    ],
+)
+def test_a_users_own_test_split_is_used_under_its_usual_names(tmp_path, keys):
+    content = dict(zip(keys.split(), (IMAGES, LABELS, IMAGES[:6], LABELS[:6]), strict=True))
+    np.savez(tmp_path / "d.npz", **content, class_names=np.arange(2))
+    data = load(tmp_path / "d.npz")
+    assert (len(data.y_train), len(data.y_test)) == (20, 6)
+    assert f"The test set is {keys.split()[2]}. Not used: class_names." in data.describe()
+
+
+def test_a_fault_is_named_by_its_row_in_the_users_file(tmp_path):
+    x = np.random.default_rng(0).normal(size=(20, 3))
+    x[7, 1] = np.nan
+    np.savez(tmp_path / "d.npz", x=x, y=LABELS)
+    with pytest.raises(ValueError, match="row 7,"):
+        load(tmp_path / "d.npz")
+
+
+def test_size_is_checked_from_the_header(tmp_path):
+    with zipfile.ZipFile(tmp_path / "big.npz", "w") as archive:
+        for name, shape in (("x.npy", (2100, 1024, 1024)), ("y.npy", (2100,))):
+            with archive.open(name, "w") as file:  # no values follow
+                header = {"descr": "|u1", "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(file, header)
+    with pytest.raises(ValueError, match="over the limit of 2,147,483,648"):
+        load(tmp_path / "big.npz")
+
+
+def test_integers_stay_and_standardizing_can_be_switched(tmp_path):
+    np.savez(
+        tmp_path / "d.npz", x_train=IMAGES[:, 0], y_train=LABELS, x_val=IMAGES[:, 1], y_val=LABELS
+    )
+    assert load(tmp_path / "d.npz").x_train.tolist() == IMAGES[:, 0].tolist()
+    forced = load(tmp_path / "d.npz", standardize=True).x_train
+    assert forced.std(dim=0, correction=0).tolist() == pytest.approx([1] * 8)
+    np.savez(tmp_path / "d.npz", x=IMAGES / 2, y=LABELS)
+    assert load(tmp_path / "d.npz", standardize=False).x_train.max() == 127.5
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (0, 2, 1)])
+def test_each_sensor_gets_its_own_scale(tmp_path, order):
+    x = np.random.default_rng(0).normal(size=(20, 50, 3)) * [1e-3, 1, 1e4]
+    np.savez(tmp_path / "d.npz", x=x.transpose(order), y=LABELS)
+    sensors = load(tmp_path / "d.npz").x_train[:, 0].permute(order).reshape(-1, 3)
+    assert sensors.std(dim=0).tolist() == pytest.approx([1, 1, 1], abs=0.01)
+
+
+def test_python_data_in_any_usual_form_reads_alike():
+    x, y = torch.from_numpy(IMAGES), torch.from_numpy(LABELS)
+    train, test = torch.utils.data.TensorDataset(x, y), torch.utils.data.TensorDataset(x[:6], y[:6])
+    forms = [
+        (train, test),
+        {"Train": train, "val": (x[:6], y[:6])},
+        ((IMAGES, LABELS), (IMAGES[:6], LABELS[:6].tolist())),
+        (x, y, x[:6], y[:6]),
+        {"x_train": x, "y_train": y, "x_test": x[:6], "y_test": y[:6]},
+    ]
+    first, *others = (load_dataset(arrays.given(form), "", False, None) for form in forms)
+    assert first.x_test.shape == (6, 1, 8, 8)
+    assert {data.checksum for data in others} == {first.checksum}
+    assert arrays.given(train) == arrays.given((IMAGES, LABELS))
+    with pytest.raises(TypeError, match="a torch Dataset"):
+        arrays.given(torch.utils.data.DataLoader(train))
 
 
 def write_images(folder, convert=Image.fromarray):
@@ -163,6 +246,75 @@ def test_images_of_mixed_size_need_image_size_and_broken_ones_are_named(tmp_path
     (tmp_path / "class 1" / "broken.png").write_bytes(b"no")
     with pytest.raises(ValueError, match=r"cannot read the image .*broken\.png"):
         load(tmp_path, image_size=6)
+
+
+@pytest.mark.parametrize(
+    ("train", "test"), [("training", "testing"), ("seg_train", "seg_test"), ("x/TRAIN", "x/Valid")]
+)
+def test_split_folders_are_never_classes(tmp_path, train, test):
+    write_images(tmp_path / train)
+    write_images(tmp_path / test)
+    data = load(tmp_path)
+    assert (data.names, len(data.y_train), len(data.y_test)) == (("class 0", "class 1"), 20, 20)
+
+
+def test_nothing_in_a_folder_is_dropped_without_a_word(tmp_path):
+    write_images(tmp_path / "train")
+    (tmp_path / "test").mkdir()
+    for name in ("test/unlabelled.png", "train/class 0/no_suffix", "train/class 1/odd.jfif"):
+        Image.fromarray(IMAGES[0]).save(tmp_path / name, "png")
+    (tmp_path / "train/class 0/notes.txt").write_text("hello")
+    data = load(tmp_path)
+    assert len(data.y_train) + len(data.y_test) == 22
+    assert "test/ has no class folders" in data.describe()
+    assert "1 .txt" in data.describe()
+    (tmp_path / "train/empty").mkdir()
+    with pytest.raises(ValueError, match="empty holds no image"):
+        load(tmp_path)
+
+
+@pytest.mark.parametrize("layout", [("a/train", "a/test", "b/train", "b/test"), ("val", "test")])
+def test_splits_in_another_layout_are_refused(tmp_path, layout):
+    for name in layout:
+        write_images(tmp_path / name)
+    with pytest.raises(ValueError, match="must be laid out as train/CLASS/"):
+        load(tmp_path)
+
+
+def ink(level):
+    return lambda a: Image.fromarray(np.dstack([np.full_like(a, level)] * 3 + [a]))
+
+
+def save_16_bit_colour(array, path):
+    def chunk(kind, data):
+        return (
+            struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+        )
+
+    rows = b"".join(b"\0" + row.repeat(3).astype(">u2").tobytes() for row in array)
+    header = chunk(b"IHDR", struct.pack(">IIBBBBB", 8, 8, 16, 2, 0, 0, 0))
+    path.write_bytes(
+        b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
+    )
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda a, path: ink(0)(a).save(path),
+        lambda a, path: ink(255)(a).save(path),
+        lambda a, path: Image.fromarray(a.astype("f4") / 255).save(path, "tiff"),
+        lambda a, path: Image.fromarray(a.astype("u2")).save(path),
+        lambda a, path: Image.fromarray(a.astype("i4") * 10**6).save(path, "tiff"),
+        save_16_bit_colour,
+    ],
+)
+def test_images_of_any_depth_keep_their_content(tmp_path, save):
+    for split in ("train", "test"):
+        for index, image in enumerate(IMAGES):
+            (tmp_path / split / str(index // 10)).mkdir(parents=True, exist_ok=True)
+            save(image, tmp_path / split / str(index // 10) / f"{index:02}.png")
+    assert abs(np.corrcoef(load(tmp_path).x_train.flatten(), IMAGES.ravel())[0, 1]) > 0.9999
 
 
 def split(kind, clients=10, seed=0, alpha=0.3, imbalance=0.0):
