@@ -206,8 +206,11 @@ def _check_classes(
     if len(unseen := np.setdiff1d(test, train)):
         cause = ". They are too rare; for quantities, set task = 'regression'" * held_out
         raise ValueError(f"{name} has test labels that training lacks: {names[unseen][:5]}{cause}")
-    untested = names[np.setdiff1d(train, test)].tolist()
-    return [f"The test set lacks {len(untested)} classes: {untested[:5]}."] if untested else []
+    doubts = {
+        "The test set lacks": names[np.setdiff1d(train, test)].tolist(),
+        "Only one example stands for": names[np.bincount(np.r_[train, test]) == 1].tolist(),
+    }
+    return [f"{what} {len(own)} class(es): {own[:5]}." for what, own in doubts.items() if own]
 
 
 def _held_out(count: int, share: float, seed: int) -> tuple[np.ndarray, np.ndarray]:

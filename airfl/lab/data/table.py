@@ -130,8 +130,8 @@ def _parse(path: Path, notes: list[str]) -> _Table:
     first = next((i for i, has in enumerate(numeric) if has and len(lines[i][1]) >= width), None)
     if first is None or width < 2:
         raise ValueError(f"{path} must hold rows of numbers and a label, parted by , ; or tabs")
-    if _is_header(lines[first][1], [cells for _, cells in lines[first + 1 : first + 20]]):
-        first += 1
+    if not (first and len(lines[first - 1][1]) >= width):
+        first += _is_header(lines[first][1], [cells for _, cells in lines[first + 1 : first + 20]])
     header = lines[first - 1][1] if first and len(lines[first - 1][1]) >= width else None
     for line, cells in lines[: first - bool(header)]:
         if len(cells) > 1 and all(_NUMBER_LIKE.fullmatch(cell) for cell in cells if cell):
@@ -140,6 +140,8 @@ def _parse(path: Path, notes: list[str]) -> _Table:
     if header is None:
         notes.append("The table has no header.")
     body = [(line, cells) for line, cells in lines[first:] if cells != header]
+    if header and len(header) > width and all(len(cells) <= width for _, cells in body):
+        body = [(line, cells + [""] * (len(header) - width)) for line, cells in body]
     for line, cells in body:
         if len(cells) != len(header or range(width)):
             raise ValueError(
@@ -148,6 +150,9 @@ def _parse(path: Path, notes: list[str]) -> _Table:
             )
     used = [i for i in range(len(body[0][1])) if any(cells[i] for _, cells in body)]
     if len(used) < len(body[0][1]):
+        kept = [name.casefold() for index, name in enumerate(header or ()) if index in used]
+        if header and len(header) - 1 not in used and "label" not in kept:
+            raise ValueError(f"the last column of {path}, {header[-1]!r}, is empty; remove it")
         body = [(line, [cells[i] for i in used]) for line, cells in body]
         notes += [
             f"Column {n!r} is empty." for i, n in enumerate(header or ()) if n and i not in used
@@ -182,15 +187,13 @@ def _regularity(text: str, delimiter: str) -> bool:
 
 def _is_header(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
     """Tell a header of numbers, such as wavelengths or 0, 1, 2, from a first example."""
-    counts = [str(number) for number in range(len(cells) + 1)]
-    if len(cells) > 2 and list(cells) == counts[:-1] and any("." in c for r in below for c in r):
-        return True
-    columns = zip(cells, zip(*below, strict=False), strict=False)
-    return cells[-1].casefold() in ("label", "class", "target") or any(
-        not _NUMBER_LIKE.fullmatch(top)
-        and top.casefold() not in _MISSING[1:]
-        and all(map(_NUMBER_LIKE.fullmatch, rest))
-        for top, rest in columns
+    names = [cell for cell in cells if cell]
+    if len(names) > 2 and names == list(map(str, range(len(names)))):
+        return any("." in cell for row in below for cell in row)
+    return any(cell.casefold() in ("label", "class", "target", "y") for cell in cells) or (
+        cells[-1].isalpha()
+        and cells[-1].casefold() not in (*_MISSING, "inf", "true", "false")
+        and all(_NUMBER_LIKE.fullmatch(row[-1]) for row in below)
     )
 
 
@@ -222,7 +225,8 @@ def _numbers(table: _Table, index: int, comma: bool) -> np.ndarray:
         if not _NUMBER.fullmatch(cell):
             problem = (
                 "is not a plain number. Inputs must be numbers with one decimal mark, and no "
-                "grouping, units or gaps; label_column names a label that is not the last column"
+                "grouping, units or gaps. Remove a column of remarks, or name it with label_column "
+                "if it is the label"
             )
             raise table.fault(row, index, problem)
     numbers = np.array(cells, dtype=float)
@@ -233,12 +237,21 @@ def _numbers(table: _Table, index: int, comma: bool) -> np.ndarray:
 def _labels(table: _Table, index: int, comma: bool) -> np.ndarray:
     cells = table.column(index)
     numeric = sum(bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells)
+    counts = Counter(cells)
+    common = [] if numeric else [cell for cell, count in counts.most_common(1000) if count > 1]
     spellings: dict[str, str] = {}
-    for row, cell in enumerate(cells):
-        if cell.casefold() in _MISSING and (numeric or not cell or cells.count(cell) == 1):
-            raise table.fault(row, index, "is no label; fill it in, or remove the row")
-        if not numeric and spellings.setdefault(cell.casefold(), cell) != cell:
-            raise table.fault(row, index, f"is also spelled {spellings[cell.casefold()]!r}")
-    if cells[-1].casefold() in _TOTALS and cells.count(cells[-1]) == 1:
+    for cell, count in counts.most_common():
+        if cell.casefold() in _MISSING and (numeric or not cell or count == 1):
+            raise table.fault(
+                cells.index(cell), index, "is no label; fill it in, or remove the row"
+            )
+        # A label that stands once may differ from a common one by a stray sign or byte.
+        bare = re.sub(r"\\x..|\W", "", cell).casefold()
+        other = spellings.setdefault(cell.casefold(), cell)
+        if count == 1 and bare:
+            other = next((c for c in common if re.sub(r"\W", "", c).casefold() == bare), other)
+        if not numeric and other != cell:
+            raise table.fault(cells.index(cell), index, f"is also spelled {other!r}")
+    if cells[-1].casefold() in _TOTALS and counts[cells[-1]] == 1:
         raise table.fault(-1, index, "marks a row of totals, which is no example; remove it")
     return _numbers(table, index, comma) if numeric > 0.9 * len(cells) else np.array(cells)
