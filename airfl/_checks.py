@@ -75,10 +75,17 @@ def choice(name: str, value: object, choices: Iterable[str]) -> str:
     spellings = {_letters(option): option for option in choices}
     if isinstance(value, str) and _letters(value) in spellings:
         return spellings[_letters(value)]
-    nearest = difflib.get_close_matches(_letters(str(value)), spellings, n=1, cutoff=0.5)
-    hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    nearest = near_miss(_letters(str(value)), spellings)
+    hint = f" Did you mean {spellings[nearest]!r}?" if nearest else ""
     listed = ", ".join(spellings.values()) or "none"
     raise ValueError(f"unknown {name} {value!r}.{hint} The choices are: {listed}")
+
+
+def near_miss(word: str, choices: Iterable[str]) -> str | None:
+    """Return the choice of which `word` may be a misspelling."""
+    choices = list(choices)
+    shuffled = (choice for choice in choices if sorted(choice) == sorted(word))
+    return next(iter(difflib.get_close_matches(word, choices, 1, 0.78) or shuffled), None)
 
 
 def store(instance: object, **fields: object) -> None:

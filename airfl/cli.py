@@ -1,4 +1,7 @@
-"""The `airfl` command. Each subcommand is a thin layer over `airfl.lab`."""
+"""The `airfl` command. Each subcommand is a thin layer over `airfl.lab`.
+
+Whatever loads torch is imported inside a subcommand, so that help and mistakes answer at once.
+"""
 
 import dataclasses
 import inspect
@@ -8,17 +11,31 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
+from typer.core import TyperCommand
 
 import airfl
-from airfl import lab
-from airfl.lab.report import tables
-from airfl.lab.report.planning import plan_table
-from airfl.lab.settings.file import overlay, parse_value, read_settings
+from airfl import _checks, lab
+from airfl.lab.settings.fields import TABLES, Settings
+from airfl.lab.settings.tables import nested, overlay, parse_value
 
-_TABLES = ("scheme", "channel", "strategy_options")
-_LISTS = ("schemes", "snr")
-_FLAG_TYPES: dict[Any, type] = {int: int, int | None: int, float: float, bool: bool}
+_LISTS = ("schemes", "snr", "metrics")
+_FLAG_TYPES: dict[Any, type] = {
+    kind: base for base in (int, float, bool) for kind in (base, base | None)
+}
+
+
+class _Command(TyperCommand):
+    def parse_args(self, context: Any, args: list[str]) -> list[str]:
+        """Suggest a flag only for a near miss."""
+        try:
+            return super().parse_args(context, args)
+        except Exception as error:
+            if flags := getattr(error, "possibilities", None):
+                typed = vars(error)["option_name"].lstrip("-")
+                near = _checks.near_miss(typed, (flag.lstrip("-") for flag in flags))
+                vars(error)["possibilities"] = [f"--{near}"] if near else []
+            raise
+
 
 app = typer.Typer(
     add_completion=False,
@@ -48,13 +65,19 @@ def compare(
     out: Annotated[str | None, typer.Option(help="Results folder. Default: results.")] = None,
     jobs: Annotated[int | None, typer.Option(help="Worker processes. Default: 1.")] = None,
     ray: Annotated[str | None, typer.Option(help="Address of a Ray cluster to run on.")] = None,
+    save_models: Annotated[
+        bool | None, typer.Option("--save-models", help="Keep each run's last weights.")
+    ] = None,
     **flags: Any,
 ) -> None:
     """Train through Flower under each scheme and SNR, and report.
 
-    After an interruption, the same command goes on from the runs that had finished.
+    After an interruption, or with more seeds, SNRs or schemes, only what is new is trained.
     """
-    given = {"out": out, "jobs": jobs, "ray": ray, **flags}
+    from airfl.lab.report import terminal
+    from airfl.lab.settings.file import read_settings
+
+    given = {"out": out, "jobs": jobs, "ray": ray, "save_models": save_models, **flags}
     changes = {name: _setting(name, value) for name, value in given.items() if value is not None}
     settings = overlay({"out": "results", **(read_settings(config) if config else {})}, changes)
     try:
@@ -62,20 +85,21 @@ def compare(
     except KeyboardInterrupt:
         print("Interrupted. The same command goes on from the finished runs.", file=sys.stderr)
         raise typer.Exit(130) from None
-    _show(results, Path(settings["out"]) / "report.html")
+    terminal.show_results(results, Path(settings["out"]) / "report.html")
 
 
 def _flag(field: dataclasses.Field) -> inspect.Parameter:
     """Make the flag for a field of `Config`, so that flags and TOML keys cannot drift apart."""
     kind: Any = _FLAG_TYPES.get(field.type, str)
     text, flag = field.metadata["help"], "--" + field.name.replace("_", "-")
-    if field.name in _TABLES + _LISTS:
+    if field.name in TABLES + _LISTS:
         kind = list[str]
-    if field.default not in (None, dataclasses.MISSING):
+    if field.default not in (None, (), dataclasses.MISSING):
         listed = field.default if isinstance(field.default, tuple) else [field.default]
         text = f"{text} Default: {','.join(map(str, listed))}."
-    names = {"learning_rate": [flag, "--lr"], "download": ["--download/--no-download"]}
-    option = typer.Option(*names.get(field.name, [flag]), help=text, show_default=False)
+    names = [f"{flag}/--no-{flag[2:]}" if kind is bool else flag]
+    names += ["--lr"] * (field.name == "learning_rate")
+    option = typer.Option(*names, help=text, show_default=False)
     return inspect.Parameter(
         field.name,
         inspect.Parameter.KEYWORD_ONLY,
@@ -87,35 +111,48 @@ def _flag(field: dataclasses.Field) -> inspect.Parameter:
 def _setting(name: str, value: Any) -> Any:
     if name in _LISTS:
         return ",".join(value)
-    if name not in _TABLES:
+    if name not in TABLES:
         return value
     table: dict[str, Any] = {}
     for assignment in value:
         key, equals, text = assignment.partition("=")
-        label, dot, option = key.strip().rpartition(".")
-        if not equals or (name == "scheme") != bool(dot):
-            form = "NAME.KEY=VALUE (--schemes lists schemes)" if name == "scheme" else "KEY=VALUE"
+        key, by_label = key.strip(), name in ("scheme", "override")
+        if not equals or (by_label and "." not in key):
+            form = "NAME.KEY=VALUE (--schemes lists schemes)" if by_label else "KEY=VALUE"
             raise ValueError(f"--{name.replace('_', '-')} takes {form} (got {assignment!r})")
-        entry = {option: parse_value(text.strip())}
-        table = overlay(table, {label: entry} if dot else entry)
+        parsed = parse_value(text.strip())
+        entry = (
+            {key: parsed} if name in ("sweep", "tune") else nested(f"{name}.{key}", parsed)[name]
+        )
+        table = overlay(table, entry)
     return table
 
 
 _own = list(inspect.signature(compare).parameters.values())[:-1]
 vars(compare)["__signature__"] = inspect.Signature(
-    [*_own, *map(_flag, dataclasses.fields(lab.Config))]
+    [*_own, *map(_flag, dataclasses.fields(Settings))]
 )
-app.command()(compare)
+app.command(cls=_Command)(compare)
 
 
-@app.command()
-def report(folder: Annotated[Path, typer.Argument(help="A results folder.")]) -> None:
-    """Write the HTML page, figures and tables of a results folder, finished or not."""
-    results = lab.load_results(folder)
-    _show(results, lab.write_report(results, folder))
+@app.command(cls=_Command)
+def report(
+    folder: Annotated[list[Path], typer.Argument(help="A results folder, or several to join.")],
+    out: Annotated[
+        Path | None, typer.Option(help="Default: the folder; for several, results/joined.")
+    ] = None,
+) -> None:
+    """Write the HTML page, figures and tables of results folders, finished or not."""
+    from airfl.lab.report import terminal
+
+    results = lab.load_results(*folder)
+    out = out or (folder[0] if len(folder) == 1 else Path("results/joined"))
+    if (out / "manifest.json").exists() and [path.resolve() for path in folder] != [out.resolve()]:
+        raise FileExistsError(f"{out} holds a study of its own: choose another --out")
+    terminal.show_results(results, lab.write_report(results, out))
 
 
-@app.command()
+@app.command(cls=_Command)
 def plan(
     clients: Annotated[int, typer.Option(help="Number of clients.")] = 10,
     snr: Annotated[float, typer.Option(help="SNR in dB.")] = 10,
@@ -127,26 +164,25 @@ def plan(
     ] = False,
 ) -> None:
     """Predict each scheme's error, airtime and best settings, without training."""
-    Console().print(plan_table(clients, snr, slots, values, symbol_rate, gaussian))
+    from airfl.lab.report import terminal
+    from airfl.lab.report.planning import plan_table
+
+    terminal.show(plan_table(clients, snr, slots, values, symbol_rate, gaussian))
 
 
-@app.command()
+@app.command(cls=_Command)
 def reproduce(
     out: Annotated[Path, typer.Option(help="Folder for the figures.")] = Path("results/paper"),
 ) -> None:
     """Draw the paper's figures, and check its stated numbers. Exits with 1 on a miss."""
     from airfl.lab import paper
+    from airfl.lab.report import terminal
 
     claims = paper.reproduce(out)
-    print(f"Figures and their data: {out}")
-    Console().print(paper.claims_table(claims))
+    terminal.show(f"Figures and their data: {out}", wrap=False)
+    terminal.show(paper.claims_table(claims))
     if not all(claim.holds for claim in claims):
         raise typer.Exit(1)
-
-
-def _show(results: lab.Results, page: Path) -> None:
-    Console().print(tables.terminal(results))
-    print(f"Report: {page}")
 
 
 def main() -> None:

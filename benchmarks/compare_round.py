@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
-from measure import Targets, median_seconds
+from measure import Targets, extra_bytes, median_seconds
 from torch.nn.functional import cross_entropy
 
 from airfl.lab import Config
 from airfl.lab.data.dataset import Dataset
+from airfl.lab.training.inputs import dataset_of
 from airfl.lab.training.models import build_model
 from airfl.lab.training.run import train_run
-from airfl.lab.training.task import dataset_of
 
 
 def bare_loop(config: Config, data: Dataset) -> float:
@@ -38,6 +39,25 @@ def bare_loop(config: Config, data: Dataset) -> float:
     return accuracy
 
 
+def many_clients(clients: int) -> Callable[[], object]:
+    """Return one round of `clients` clients with 20 examples each, and 17,802 parameters."""
+    x = np.random.default_rng(0).normal(size=(20 * clients, 128))
+    y = np.arange(len(x)) % 10
+    config = Config(
+        schemes="digital", snr=10, rounds=1, clients=clients, dataset=(x, y, x[:99], y[:99])
+    )
+    return partial(train_run, config, config.runs()[0], dataset_of(config))
+
+
+def growth(targets: Targets) -> None:
+    seconds = median_seconds({str(count): many_clients(count) for count in (100, 1000)}, repeats=3)
+    targets.at_most(
+        "time a client, 1,000 / 100 clients", seconds["1000"] / seconds["100"] / 10, 1.5
+    )
+    few, many = (extra_bytes(many_clients, count) / count for count in (100, 1000))
+    targets.at_most("memory a client, 1,000 / 100 clients", many / few, 1.5)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(Config.threads)
     targets = Targets()
@@ -53,4 +73,5 @@ if __name__ == "__main__":
             name, {who: f"{1e3 * taken / rounds:.0f} ms a round" for who, taken in seconds.items()}
         )
         targets.at_most(f"{name}: airfl / bare loop", seconds["airfl"] / seconds["bare"], 1.25)
+    growth(targets)
     targets.finish()

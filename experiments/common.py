@@ -9,19 +9,17 @@ from typing import Any
 
 import torch
 from flwr.app import ArrayRecord
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 import airfl
 from airfl import lab
+from airfl.lab.report import terminal
 
 
 class Experiment:
     """A script's flags, and its config: the TOML file of the same name."""
 
     def __init__(self, script: str, question: str | None) -> None:
-        self._script = Path(script)
+        self.config = Path(script).with_suffix(".toml")
         parser = argparse.ArgumentParser(description=question)
         parser.add_argument("--quick", action="store_true", help="a short run, to try it out")
         parser.add_argument("--out", type=Path, help="default: results/ and the script's name")
@@ -29,32 +27,25 @@ class Experiment:
         flags = parser.parse_args()
         self.quick: bool = flags.quick
         self._jobs: int = flags.jobs
-        self.out: Path = flags.out or Path("results", self._script.stem + "_quick" * self.quick)
+        self.out: Path = flags.out or Path("results", self.config.stem + "_quick" * self.quick)
 
-    def compare(self, folder: str = "", **settings: Any) -> lab.Results:
-        """Run the config with `settings` on top, and print its accuracy and error."""
+    def compare(self, **settings: Any) -> lab.Results:
+        """Run the config with `settings` on top, and print its summary."""
         if self.quick:
-            settings |= {"rounds": 1, "seeds": 1, "snr": [0]}
-        out, config = self.out / folder, self._script.with_suffix(".toml")
+            settings = {"rounds": 1, "seeds": 1, "snr": [0]} | settings
         try:
-            results = lab.compare(config, out=out, jobs=self._jobs, **settings)
+            results = lab.compare(self.config, out=self.out, jobs=self._jobs, **settings)
         except (ValueError, TypeError, OSError) as error:
             sys.exit(f"error: {error}")
-        rows = (
-            (e.scheme, e.snr_db, "{:.3f} ± {:.3f}".format(*e.accuracy), e.nmse_db.mean, e.airtime_s)
-            for e in results.summary
-        )
-        show(str(out / "report.html"), ("scheme", "SNR", "accuracy", "NMSE dB", "airtime s"), rows)
+        terminal.show_results(results, self.out / "report.html")
         return results
 
 
 def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a table, with floats to one decimal."""
-    table = Table(*header, box=None)
-    for row in rows:
-        table.add_row(*(Text(f"{v:.1f}" if isinstance(v, float) else str(v)) for v in row))
-    print(f"\n{title}")
-    Console().print(table)
+    cells = ([f"{v:.1f}" if isinstance(v, float) else str(v) for v in row] for row in rows)
+    terminal.show(f"\n{title}")
+    terminal.show(terminal.text_table(list(header), cells))
 
 
 def real_updates(server_round: int = 3, **settings: Any) -> torch.Tensor:

@@ -7,6 +7,4 @@ from common import Experiment
 
 if __name__ == "__main__":
     experiment = Experiment(__file__, __doc__)
-    dataset = "fashion-mnist-6k" if experiment.quick else "fashion-mnist"
-    for partition in ("iid", "dirichlet"):
-        experiment.compare(partition, partition=partition, dataset=dataset)
+    experiment.compare(dataset="fashion-mnist-6k" if experiment.quick else "fashion-mnist")

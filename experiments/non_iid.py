@@ -3,6 +3,4 @@
 from common import Experiment
 
 if __name__ == "__main__":
-    experiment = Experiment(__file__, __doc__)
-    for partition in ("iid", "dirichlet", "shards"):
-        experiment.compare(partition, partition=partition, title=f"Partition: {partition}")
+    Experiment(__file__, __doc__).compare()

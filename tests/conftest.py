@@ -33,7 +33,7 @@ def tiny(tmp_path):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Skip drawing, which takes seconds, in tests that are not about the figures."""
-    monkeypatch.setattr("airfl.lab.report.plots.FIGURES", {})
+    monkeypatch.setattr("airfl.lab.report.plots.figures", lambda results: {})
 
 
 @pytest.fixture

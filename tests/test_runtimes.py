@@ -65,10 +65,16 @@ def test_a_sweep_on_a_ray_cluster_equals_a_serial_one(tiny, tmp_path):
         head += [f"--port={port}", f"--node-ip-address={LOOPBACK}", f"--temp-dir={short}"]
         with server([*head, "--disable-usage-stats"], port, env):
             command = [sys.executable, "-m", "airfl", "compare", *flags(tiny), "--seeds=2"]
+            command += ["--sweep=clients=3,4"]
+            lab.compare(**tiny, out=tmp_path / "ray")  # which the cluster grows
             command += [f"--ray={LOOPBACK}:{port}", f"--out={tmp_path / 'ray'}"]
             subprocess.run(command, env=env, check=True, timeout=300)
+            command += ["--device=cuda", f"--out={tmp_path / 'gpu'}"]
+            refusal = subprocess.run(command, env=env, timeout=60, capture_output=True, check=False)
+            assert b"a GPU for device 'cuda'" in refusal.stderr
         assert list(Path(short).glob("session_latest/logs/worker-*"))
-    assert lab.load_results(tmp_path / "ray").rows == lab.compare(**tiny, seeds=2).rows
+    serial = lab.compare(**tiny, seeds=2, sweep={"clients": [3, 4]})
+    assert lab.load_results(tmp_path / "ray").rows == serial.rows
 
 
 @pytest.mark.parametrize("auto", [False, True], ids=["address", "auto"])

@@ -9,7 +9,7 @@ from rich.table import Table
 import airfl
 from airfl import theory
 from airfl.lab.paper.simulation import CLIENTS, SLOTS, Simulator
-from airfl.lab.report.tables import text_table
+from airfl.lab.report.terminal import text_table
 
 
 @dataclass(frozen=True)

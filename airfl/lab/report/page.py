@@ -1,25 +1,26 @@
 """The report as one HTML file that loads nothing."""
 
 import base64
+from collections.abc import Sequence
 from html import escape
 
 import tomli_w
 
-from airfl.lab.report import plots, tables
+from airfl.lab.report import tables
 from airfl.lab.report.results import Results
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 .figures { display: flex; flex-wrap: wrap; gap: 1.5rem; }
-figure { flex: 1 1 100%; margin: 0; }
-figure:nth-child(-n+2) { flex-basis: 24rem; }
+figure { flex: 0 1 30rem; margin: 0; }
 img { max-width: 100%; }
 figcaption, .note { color: #555; font-size: .9rem; }
 .scroll, pre { overflow-x: auto; }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap; }
 th:first-child, td:first-child { text-align: left; }
+th[colspan] { padding-top: 1rem; }
 th { border-bottom: 1px solid #1a1a1a; }
 tr.first td { border-top: 1px solid #ccc; }
 pre { background: #f5f5f5; padding: 1rem; font-size: .85rem; }
@@ -30,21 +31,21 @@ _NOTES = (
     "Runs with one seed share their first weights, partition and batch order, so “minus ideal” is "
     "paired by seed; an interval that holds zero shows no difference. NMSE is the error of the "
     "aggregated update, averaged over a run's rounds. Airtime covers the whole run, side bits "
-    "included. Power is the largest mean symbol power of any client in any round. Diverged runs "
-    "are counted in the notes and left out of the means."
+    "included. Power is what the strongest client transmitted, averaged over the rounds. The worst "
+    "client's accuracy shares each test class among the clients as training does."
 )
 
 
-def render(results: Results, figures: dict[str, dict[str, bytes]]) -> str:
-    """Return the page. `figures` holds each figure's PNG and PDF."""
+def render(results: Results, figures: dict[str, tuple[str, dict[str, bytes]]], latex: str) -> str:
+    """Return the page. `figures` holds each figure's caption, and its PNG and PDF."""
     config, title = results.config, escape(results.config["title"])
+    config = config | {axis: f"varied {axis}" for axis in results.axes if axis in config}
     setup = (
         f"{config['model']} on {config['dataset']}, {config['clients']} clients, "
         f"{config['partition']} partition, {config['strategy']}, {config['rounds']} rounds."
     )
-    channel = config["channel"]
-    if "fading" in channel:
-        setup += f" Fading: {channel['fading']}, with {channel['power_control']} inversion."
+    if fading := config["channel"].get("fading"):
+        setup += f" Fading: {fading}."
     versions = ", ".join(f"{name} {number}" for name, number in results.versions.items())
     return f"""<!doctype html>
 <html lang="en">
@@ -58,30 +59,37 @@ def render(results: Results, figures: dict[str, dict[str, bytes]]) -> str:
 <body>
 <h1>{title}</h1>
 <p>{escape(setup)} {escape(tables.caption(results))}</p>
-<div class="figures">{"".join(_figure(name, files) for name, files in figures.items())}</div>
+<div class="figures">{"".join(_figure(name, *own) for name, own in figures.items())}</div>
 <h2>Summary</h2>
-<div class="scroll">{_table(results)}</div>
+<div class="scroll">{_table(tables.summary_lines(results))}</div>
 <p class="note">{_NOTES}</p>
-<details><summary>LaTeX table</summary><pre>{escape(tables.latex(results))}</pre></details>
-<details><summary>Resolved config</summary><pre>{escape(tomli_w.dumps(config))}</pre></details>
+<p class="note">{escape(" ".join(results.data))}</p>
+<details><summary>LaTeX table</summary><pre>{escape(latex)}</pre></details>
+<details><summary>Resolved config</summary>
+<pre>{escape(tomli_w.dumps(results.config))}</pre></details>
 <p class="note">{escape(versions)}</p>
 </body>
 </html>
 """
 
 
-def _figure(name: str, files: dict[str, bytes]) -> str:
+def _figure(name: str, caption: str, files: dict[str, bytes]) -> str:
     png, pdf = (base64.b64encode(files[kind]).decode() for kind in ("png", "pdf"))
-    text = escape(plots.FIGURES[name].__doc__ or name)
-    link = f'<a download="{name}.pdf" href="data:application/pdf;base64,{pdf}">PDF</a>'
+    text = escape(caption)
+    link = f'<a download="{escape(name)}.pdf" href="data:application/pdf;base64,{pdf}">PDF</a>'
     image = f'<img alt="{text}" src="data:image/png;base64,{png}">'
     return f"<figure>{image}<figcaption>{text} {link}</figcaption></figure>\n"
 
 
-def _table(results: Results) -> str:
-    header, *body = tables.cells(results)
-    lines = ["<tr>" + "".join(f'<th scope="col">{escape(name)}</th>' for name in header) + "</tr>"]
-    for above, row in zip([body[0], *body], body, strict=False):
-        start = '<tr class="first">' if row[1] != above[1] else "<tr>"
-        lines.append(start + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>")
-    return "<table>\n" + "\n".join(lines) + "\n</table>"
+def _table(lines: Sequence[tables.Line]) -> str:
+    columns, noted = tables.columns_of(lines), any(line.notes for line in lines)
+    header = [*columns, *["Notes"] * noted]
+    rows = ["<tr>" + "".join(f'<th scope="col">{escape(name)}</th>' for name in header) + "</tr>"]
+    for above, line in zip([None, *lines], lines, strict=False):
+        if line.group != (above.group if above else ""):
+            rows.append(f'<tr><th colspan="{len(header)}">{escape(line.group)}</th></tr>')
+        new = above and above.cells.get("SNR (dB)") != line.cells.get("SNR (dB)")
+        cells = [*(line.cells.get(name, "—") for name in columns), *["; ".join(line.notes)] * noted]
+        start = '<tr class="first">' if new else "<tr>"
+        rows.append(start + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>")
+    return "<table>\n" + "\n".join(rows) + "\n</table>"

@@ -7,7 +7,8 @@ from rich.text import Text
 
 import airfl
 from airfl import _checks, theory
-from airfl.lab.report.tables import number, text_table
+from airfl.lab.report.tables import number
+from airfl.lab.report.terminal import text_table
 
 
 def plan_table(

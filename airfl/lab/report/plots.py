@@ -1,8 +1,11 @@
-"""The figures of a comparison. Bands and bars are 95% intervals over seeds."""
+"""The figures of a study, each one IEEE column wide. Bands and bars are 95% intervals."""
 
 import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,124 +15,182 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from airfl.lab.report import style
-from airfl.lab.report.results import Estimate, Results, Summary, round_airtime
+from airfl.lab.report.results import Estimate, Results, Row, Summary, round_airtime
 
 _MOST_PANELS = 12
+_SNR = "snr"
+
+Place = dict[str, Any]  # the SNR, and the value of each axis
 
 
-def accuracy_by_snr(results: Results) -> Figure:
-    """Test accuracy after the last round."""
-    figure, axes = _by_snr(results, lambda entry: entry.accuracy, "Final test accuracy")
-    low, high = axes.get_ylim()
-    axes.set_ylim(max(low, 0), min(high, 1))
-    return figure
+@dataclass(frozen=True)
+class Plot:
+    """A figure and what it shows."""
+
+    figure: Figure
+    caption: str
 
 
-def nmse_by_snr(results: Results) -> Figure:
-    """Error of the aggregated update, averaged over the rounds."""
-    return _by_snr(results, lambda entry: entry.nmse_db, "NMSE of the aggregated update (dB)")[0]
+def figures(results: Results) -> dict[str, Callable[[], Plot]]:
+    """Return what draws each figure, by the name of its files."""
+    found: dict[str, Callable[[], Plot]] = {
+        "accuracy_by_airtime": partial(_curves, results, by_airtime=True),
+        "accuracy_by_round": partial(_curves, results, by_airtime=False),
+    }
+    for axis in (_SNR, *results.axes):
+        name = "".join(letter if letter.isalnum() else "_" for letter in axis)[:80]
+        found[f"accuracy_by_{name}"] = partial(_final, results, axis, results.score)
+        found[f"nmse_by_{name}"] = partial(_final, results, axis, "nmse_db")
+    return found
 
 
-def accuracy_by_round(results: Results) -> Figure:
-    """Test accuracy after each round."""
-    return _panels(results, by_airtime=False)
+def _values(results: Results) -> dict[str, list[Any]]:
+    snrs = sorted(
+        {e.snr_db for e in results.summary if e.channel_uses} or results.config["snr"][:1]
+    )
+    return {**results.axes, _SNR: snrs}
 
 
-def accuracy_by_airtime(results: Results) -> Figure:
-    """Test accuracy against the uplink's time so far, side information included."""
-    return _panels(results, by_airtime=True)
+def _places(results: Results, without: str = "") -> list[Place]:
+    axes = {axis: values for axis, values in _values(results).items() if axis != without}
+    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
-FIGURES = {
-    draw.__name__: draw
-    for draw in (accuracy_by_snr, nmse_by_snr, accuracy_by_round, accuracy_by_airtime)
-}
+def _final(results: Results, axis: str, quantity: str) -> Plot:
+    """Draw a figure of the summary against one axis, with a panel for each place on the others."""
+    values = _values(results)[axis]
+    numeric = all(
+        isinstance(v, int | float) and not isinstance(v, bool) and math.isfinite(v) for v in values
+    )
+    values = sorted(values) if numeric else values
+    x = np.array(values if numeric else range(len(values)), dtype=float)
+    entries = {(e.scheme, *e.point.values(), e.snr_db): e for e in results.summary}
 
+    def estimate(scheme: str, place: Place) -> Estimate:
+        point = [place[name] for name in results.axes]
+        entry: Summary | None = entries.get((scheme, *point, place[_SNR]))
+        if results.config["scheme"][scheme]["type"] == "ideal":
+            entry = entries.get((scheme, *point, math.inf))
+        return getattr(entry, quantity) if entry else Estimate(math.nan, math.nan)
 
-def _by_snr(
-    results: Results, pick: Callable[[Summary], Estimate], label: str
-) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(6.2, 3.9))
-    axes, drawn = figure.subplots(), {}
-    for scheme, look in _looks(results).items():
-        entries = [entry for entry in results.summary if entry.scheme == scheme]
-        if results.is_ideal(scheme):
-            if entries and math.isfinite(level := pick(entries[0]).mean):
-                axes.axhline(level, **look)
-                drawn[scheme] = look
-        elif entries:
-            points = np.array([(entry.snr_db, *pick(entry)) for entry in entries])
-            snrs, means, margins = np.where(np.isfinite(points), points, np.nan).T
-            axes.plot(snrs, means, **look)
-            axes.vlines(snrs, means - margins, means + margins, color=look["color"], linewidth=0.8)
-            drawn[scheme] = look
-    axes.set(xlabel="SNR (dB)", ylabel=label)
-    _finish(figure, results, drawn)
-    return figure, axes
-
-
-def _panels(results: Results, by_airtime: bool) -> Figure:
-    snrs = results.config["snr"]
-    picked = np.linspace(0, len(snrs) - 1, min(len(snrs), _MOST_PANELS)).round().astype(int)
-    rows = math.ceil(len(picked) / 4)
-    columns = math.ceil(len(picked) / rows)
-    figure = Figure(figsize=(max(5.5, 2.4 * columns + 0.6), 2.2 * rows + 1.1))
-    grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
-    for axes in grid.flat[len(picked) :]:
-        axes.remove()
-    for axes, index in zip(grid.flat, picked, strict=False):
-        axes.set_title(f"{snrs[index]:g} dB")
+    def draw(axes: Axes, place: Place) -> None:
         for scheme, look in _looks(results).items():
-            _curve(axes, results, scheme, snrs[index], look, by_airtime)
+            points = np.array([estimate(scheme, place | {axis: value}) for value in values])
+            means, margins = np.where(np.isfinite(points), points, np.nan).T
+            if results.is_ideal(scheme) and axis == _SNR:
+                axes.axhline(means[0], **look)
+                continue
+            axes.plot(x, means, **look)
+            axes.vlines(x, means - margins, means + margins, color=look["color"], linewidth=0.8)
+        if not numeric:
+            axes.set_xticks(x, [textwrap.fill(str(value), 10, max_lines=3) for value in values])
+        elif axis != _SNR and x[0] > 0 and x[-1] > 30 * x[0]:
+            _use_log_axis(axes)
+
+    label = "NMSE of the update (dB)" if quantity == "nmse_db" else f"Final test {quantity}"
+    caption = f"Test {quantity} after the last round."
+    if quantity == "nmse_db":
+        caption = "Error of the aggregated update, averaged over the rounds."
+    names = ("SNR (dB)" if axis == _SNR else axis, label)
+    return _panels(results, _places(results, without=axis), draw, names, caption)
+
+
+def _curves(results: Results, by_airtime: bool) -> Plot:
+    def draw(axes: Axes, place: Place) -> None:
+        for index, (scheme, look) in enumerate(_looks(results).items()):
+            if not (rounds := _by_round(results, scheme, place)):
+                continue
+            means, margins = _scores(results, rounds)
+            x = np.arange(1.0, len(rounds) + 1)
+            if by_airtime:
+                x = np.cumsum([np.mean([round_airtime(row) for row in rows]) for rows in rounds])
+                if not x[-1]:  # it takes no airtime, so only its final level is shown
+                    axes.axhline(means[-1], **look)
+                    continue
+            every = max(1, len(x) // 5)
+            axes.plot(x, means, markevery=(index % every, every), **look)
+            axes.fill_between(
+                x, means - margins, means + margins, color=look["color"], alpha=0.12, lw=0
+            )
         if not by_airtime:
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-        elif axes.dataLim.x0 > 0 and axes.dataLim.x1 > 30 * axes.dataLim.x0:
-            axes.set_xscale("log")
-            axes.xaxis.set_major_locator(LogLocator(numticks=5))
-            style.plain_log_axis(axes.xaxis)
-    low, high = grid[0, 0].get_ylim()
-    grid[0, 0].set_ylim(max(low, 0), min(high, 1))
-    for axes in grid[:, 0]:
-        axes.set_ylabel("Test accuracy")
-    for axes in grid.flat[max(0, len(picked) - columns) : len(picked)]:
-        axes.set_xlabel("Airtime (s)" if by_airtime else "Round")
-    _finish(figure, results, _looks(results))
-    return figure
+        elif 0 < axes.dataLim.minposx < math.inf:
+            _use_log_axis(axes)
+
+    names = ("Airtime (s)" if by_airtime else "Round", f"Test {results.score}")
+    against = "against the uplink's time so far, side information included"
+    caption = f"Test {results.score} {against if by_airtime else 'after each round'}."
+    return _panels(results, _places(results), draw, names, caption)
 
 
-def _curve(
-    axes: Axes, results: Results, scheme: str, snr_db: float, look: dict[str, Any], by_airtime: bool
-) -> None:
-    rounds = list(zip(*results.completed(scheme, snr_db).values(), strict=True))
-    if not rounds:
-        return
-    means, margins = np.array([Estimate.of([r["accuracy"] for r in rows]) for rows in rounds]).T
-    x = np.arange(1.0, len(rounds) + 1)
-    if by_airtime:
-        if results.is_ideal(scheme):  # it takes no airtime, so only its final level is shown
-            axes.axhline(means[-1], **look)
-            return
-        x = np.cumsum([np.mean([round_airtime(row) for row in rows]) for rows in rounds])
-    axes.plot(x, means, markevery=max(1, len(x) // 8), **look)
-    axes.fill_between(x, means - margins, means + margins, color=look["color"], alpha=0.12, lw=0)
+def _by_round(results: Results, scheme: str, place: Place) -> list[list[Row]]:
+    """Return each round's rows. A run that diverged stays where it last stood."""
+    runs = results.runs(scheme, place[_SNR], place).values()
+    rounds = range(max(map(len, runs), default=0))
+    return [[run[min(number, len(run) - 1)] for run in runs] for number in rounds]
+
+
+def _scores(results: Results, rounds: Sequence[Sequence[Row]]) -> np.ndarray:
+    """Return the means and the margins, (2, rounds)."""
+    return np.array([Estimate.of([row[results.score] for row in rows]) for rows in rounds]).T
+
+
+def _use_log_axis(axes: Axes) -> None:
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    axes.xaxis.set_major_locator(LogLocator(subs=(1,) if high > 50 * low else (1, 3), numticks=4))
+    style.plain_log_axis(axes.xaxis)
+
+
+def _panels(
+    results: Results,
+    places: Sequence[Place],
+    draw: Callable[[Axes, Place], None],
+    names: tuple[str, str],
+    caption: str,
+) -> Plot:
+    if len(places) > _MOST_PANELS:
+        caption += f" {_MOST_PANELS} of {len(places)} panels are shown; summary.csv has all."
+        places = [
+            places[i] for i in np.linspace(0, len(places) - 1, _MOST_PANELS).round().astype(int)
+        ]
+    columns = 1 if len(places) <= 2 else 2
+    rows, looks = math.ceil(len(places) / columns), _looks(results)
+    # The leading space keeps matplotlib from dropping a label that starts with "_".
+    labels = [" " + textwrap.fill(label, 44, max_lines=2) for label in looks]
+    across = max(1, 56 // (max(map(len, labels)) + 7))
+    height = (
+        (2.1 if len(places) == 1 else 1.55) * rows + 0.3 + 0.17 * math.ceil(len(labels) / across)
+    )
+    figure = Figure(figsize=(style.COLUMN_INCHES, height))
+    grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
+    for axes in grid.flat[len(places) :]:
+        axes.remove()
+    for axes, place in zip(grid.flat, places, strict=False):
+        axes.set_title(textwrap.fill(describe(place), 50 // columns, max_lines=3))
+        draw(axes, place)
+    if "accuracy" in names[1]:
+        low, high = grid[0, 0].get_ylim()
+        grid[0, 0].set_ylim(max(low, 0), min(high, 1.01))
+    figure.supxlabel(names[0])
+    figure.supylabel(names[1])
+    handles = [Line2D([], [], **look) for look in looks.values()]
+    figure.legend(handles, labels, loc="outside upper center", ncols=across)
+    return Plot(figure, caption)
+
+
+def describe(place: Mapping[str, Any]) -> str:
+    """Return a place in words."""
+    parts = (
+        f"{value:g} dB" if axis == _SNR else f"{axis} = {value}" for axis, value in place.items()
+    )
+    return ", ".join(parts)
 
 
 def _looks(results: Results) -> dict[str, dict[str, Any]]:
-    noisy = [scheme for scheme in results.config["schemes"] if not results.is_ideal(scheme)]
-    ideal = {"color": "black", "linestyle": ":", "linewidth": 1.2, "zorder": 5}
+    noisy = [scheme for scheme in results.config["schemes"] if scheme != results.baseline]
+    ideal = {"color": "black", "linestyle": ":", "linewidth": 1.1, "zorder": 5}
     return {
-        scheme: style.series(noisy.index(scheme)) if scheme in noisy else ideal
+        scheme: style.nested(noisy.index(scheme), len(noisy)) if scheme in noisy else ideal
         for scheme in results.config["schemes"]
     }
-
-
-def _finish(figure: Figure, results: Results, looks: dict[str, dict[str, Any]]) -> None:
-    """Add the legend, and say so if the figure leaves runs out."""
-    if looks:
-        handles = [Line2D([], [], **look) for look in looks.values()]
-        # The leading space keeps matplotlib from dropping a label that starts with "_".
-        labels = [" " + textwrap.fill(label, 40, max_lines=2) for label in looks]
-        across = max(1, int(figure.get_figwidth() * 14 // (max(map(len, labels)) + 7)))
-        figure.legend(handles, labels, loc="outside upper center", ncols=across)
-    if diverged := sum(entry.diverged for entry in results.summary):
-        figure.supxlabel(f"Not shown: {diverged} diverged run(s)", fontsize=8)

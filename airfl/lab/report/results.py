@@ -1,19 +1,18 @@
-"""The rows of a sweep, and their means and confidence intervals over seeds."""
+"""The rows of a study, and their means and confidence intervals over seeds."""
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
 from scipy import special
 
-from airfl.lab.sweep import store
-from airfl.lab.training.run import Row
+Row = dict[str, Any]
+Point = tuple[Any, ...]  # the value of each axis
 
 
 class Estimate(NamedTuple):
@@ -30,86 +29,154 @@ class Estimate(NamedTuple):
         quantile = float(special.stdtrit(len(samples) - 1, 0.975))
         return cls(fmean(samples), quantile * stdev(samples) / math.sqrt(len(samples)))
 
+    @property
+    def is_clear(self) -> bool:
+        """Whether the interval leaves out zero."""
+        return abs(self.mean) > self.margin
+
 
 @dataclass(frozen=True)
 class Summary:
-    """One scheme at one SNR. Figures are over the `seeds` runs that did not diverge."""
+    """One scheme at one SNR and point of the axes.
+
+    Figures are over all `seeds` + `diverged` runs. One that diverged counts as it last stood.
+    """
 
     scheme: str
     snr_db: float
     seeds: int
     diverged: int
     accuracy: Estimate  # after the last round
-    gap_to_ideal: Estimate  # accuracy minus the ideal run's, seed by seed
+    gap_to_ideal: Estimate  # accuracy (for regression, loss) minus the ideal run's, seed by seed
     nmse_db: Estimate  # of each run's mean NMSE over its rounds
     channel_uses: float  # a round
     side_bits: float  # a round
     airtime_s: float  # of the whole run, side information included
-    power: float  # the largest of any client in any round
+    power: float  # before inversion: the largest of any client in any round
     left_out: int  # replies, over all runs
+    transmit_power: float  # after inversion: the largest of any client, averaged over the rounds
+    peak_transmit_power: float  # the same in the worst round
+    worst_accuracy: Estimate
+    loss: Estimate
+    metrics: dict[str, Estimate]
+    point: dict[str, Any]
+    tuned: dict[str, Any]
 
 
 class Results:
-    """A sweep's results.
+    """A study's results.
 
     Attributes
     ----------
     rows : list of dict
-        One a round, with the columns of `rounds.csv`, in the order scheme, SNR, seed, round.
+        One a round, with the columns of `rounds.csv`, in the order scheme, point, SNR, seed, round.
+    axes : dict
+        The values of each axis but the SNR.
     config, versions : dict
         The resolved settings, and the versions of airfl and its libraries.
+    models : dict
+        The saved weights' paths, by (scheme, SNR, seed, the value of each axis).
     """
 
-    def __init__(self, manifest: dict[str, Any], rows: list[Row]) -> None:
+    def __init__(self, manifest: Mapping[str, Any], rows: list[Row]) -> None:
         self.config: dict[str, Any] = manifest["config"]
         self.versions: dict[str, str] = manifest["versions"]
-        place = {label: index for index, label in enumerate(self.config["schemes"])}
-        self.rows = sorted(rows, key=lambda r: (place[r["scheme"]], r["snr_db"], r["seed"]))
-        self._runs: dict[tuple[str, float], dict[int, list[Row]]] = defaultdict(dict)
+        self.data: list[str] = manifest.get("data", [])
+        self.axes: dict[str, list[Any]] = manifest.get("axes", {})
+        self.models: dict[tuple[Any, ...], Path] = manifest.get("models", {})
+        self._runs: dict[tuple[str, Point, float], dict[int, list[Row]]] = defaultdict(dict)
+        self.rows = sorted(rows, key=self._order)
         for row in self.rows:
-            self._runs[row["scheme"], row["snr_db"]].setdefault(row["seed"], []).append(row)
+            key = row["scheme"], tuple(row[column_of(axis)] for axis in self.axes), row["snr_db"]
+            self._runs[key].setdefault(row["seed"], []).append(row)
         self.missing_runs: int = manifest["runs"] - sum(map(len, self._runs.values()))
+        regression = bool(rows) and all(math.isnan(row["accuracy"]) for row in rows)
+        self.score = "loss" if regression else "accuracy"
 
     def is_ideal(self, scheme: str) -> bool:
         """Return whether a label stands for the ideal baseline."""
         return bool(self.config["scheme"][scheme]["type"] == "ideal")
 
-    def completed(self, scheme: str, snr_db: float) -> dict[int, list[Row]]:
+    @property
+    def baseline(self) -> str | None:
+        """The label of the ideal baseline."""
+        return next(filter(self.is_ideal, self.config["schemes"]), None)
+
+    def runs(
+        self, scheme: str, snr_db: float, point: Mapping[str, Any] | None = None
+    ) -> dict[int, list[Row]]:
+        """Return the rows of each seed. A study with axes needs their values in `point`."""
+        if missing := [axis for axis in self.axes if axis not in (point or {})]:
+            raise ValueError(f"point must give the value of each axis (it lacks {missing})")
+        values = tuple((point or {})[axis] for axis in self.axes)
+        radioless = self.config["scheme"][scheme]["type"] == "ideal"
+        return self._runs.get((scheme, values, math.inf if radioless else snr_db), {})
+
+    def completed(
+        self, scheme: str, snr_db: float, point: Mapping[str, Any] | None = None
+    ) -> dict[int, list[Row]]:
         """Return, by seed, the rows of the runs that did not diverge."""
-        runs = self._runs.get((scheme, math.inf if self.is_ideal(scheme) else snr_db), {})
+        runs = self.runs(scheme, snr_db, point)
         return {seed: rows for seed, rows in runs.items() if rows[-1]["status"] == "ok"}
 
-    def accuracy_gap(self, scheme: str, other: str, snr_db: float) -> Estimate:
-        """Return the final accuracy of `scheme` minus that of `other`, paired by seed."""
-        ours, theirs = self.completed(scheme, snr_db), self.completed(other, snr_db)
+    def accuracy_gap(
+        self, scheme: str, other: str, snr_db: float, point: Mapping[str, Any] | None = None
+    ) -> Estimate:
+        """Return the final score of `scheme` minus that of `other`, paired by seed."""
+        ours, theirs = self.runs(scheme, snr_db, point), self.runs(other, snr_db, point)
         seeds = sorted(ours.keys() & theirs.keys())
-        return Estimate.of([ours[s][-1]["accuracy"] - theirs[s][-1]["accuracy"] for s in seeds])
+        return Estimate.of([ours[s][-1][self.score] - theirs[s][-1][self.score] for s in seeds])
 
     @cached_property
     def summary(self) -> list[Summary]:
-        """One entry for each scheme and SNR."""
-        return [self._summarize(scheme, snr_db) for scheme, snr_db in self._runs]
+        """One entry for each scheme, point and SNR."""
+        return [self._summarize(*key) for key in self._runs]
 
-    def _summarize(self, scheme: str, snr_db: float) -> Summary:
-        runs = list(self.completed(scheme, snr_db).values())
+    def _order(self, row: Row) -> tuple[Any, ...]:
+        point = [values.index(row[column_of(axis)]) for axis, values in self.axes.items()]
+        return self.config["schemes"].index(row["scheme"]), point, row["snr_db"], row["seed"]
+
+    def _summarize(self, scheme: str, values: Point, snr_db: float) -> Summary:
+        point = dict(zip(self.axes, values, strict=True))
+        runs = list(self._runs[scheme, values, snr_db].values())
         rows = [row for run in runs for row in run]
-        everything = self._runs[scheme, snr_db].values()
-        ideal = next(filter(self.is_ideal, self.config["schemes"]), scheme)
-        no_gap = Estimate(math.nan, math.nan)
+        diverged = sum(run[-1]["status"] != "ok" for run in runs)
+        gap = Estimate(math.nan, math.nan)
+        if self.baseline not in (None, scheme):
+            gap = self.accuracy_gap(scheme, str(self.baseline), snr_db, point)
+
+        def last(column: str) -> Estimate:
+            return Estimate.of([run[-1].get(column, math.nan) for run in runs])
+
+        spent: list[Any] = [row.get("transmit_power", row["power"]) for row in rows]
         return Summary(
             scheme=scheme,
             snr_db=snr_db,
-            seeds=len(runs),
-            diverged=len(everything) - len(runs),
-            accuracy=Estimate.of([run[-1]["accuracy"] for run in runs]),
-            gap_to_ideal=no_gap if ideal == scheme else self.accuracy_gap(scheme, ideal, snr_db),
+            seeds=len(runs) - diverged,
+            diverged=diverged,
+            accuracy=last("accuracy"),
+            gap_to_ideal=gap,
             nmse_db=Estimate.of([_mean_nmse_db(run) for run in runs]),
-            channel_uses=Estimate.of([row["channel_uses"] for row in rows]).mean,
-            side_bits=Estimate.of([row["side_bits"] for row in rows]).mean,
-            airtime_s=Estimate.of([sum(map(round_airtime, run)) for run in runs]).mean,
-            power=max((row["power"] for row in rows), default=math.nan),
-            left_out=sum(row["left_out"] for run in everything for row in run),
+            channel_uses=fmean(row["channel_uses"] for row in rows),
+            side_bits=fmean(row["side_bits"] for row in rows),
+            airtime_s=fmean(sum(map(round_airtime, run)) for run in runs),
+            power=max(row["power"] for row in rows),
+            left_out=sum(row["left_out"] for row in rows),
+            transmit_power=fmean(spent),
+            peak_transmit_power=max(spent),
+            worst_accuracy=last("worst_accuracy"),
+            loss=last("loss"),
+            metrics={name: last(name) for name in rows[0] if name.startswith("test_")},
+            point=point,
+            tuned={
+                k.removeprefix("tuned."): v for k, v in rows[0].items() if k.startswith("tuned.")
+            },
         )
+
+
+def column_of(axis: str) -> str:
+    """Return an axis's column in the rows, where `clients` and `loss` are measurements."""
+    return f"sweep.{axis}" if axis in ("clients", "loss") else axis
 
 
 def round_airtime(row: Row) -> float:
@@ -117,10 +184,11 @@ def round_airtime(row: Row) -> float:
     return float(row["airtime_s"] + row["side_airtime_s"])
 
 
-def load_results(folder: str | PathLike[str]) -> Results:
-    """Open a results folder, finished or not. This needs neither its data nor its model."""
-    folder = Path(folder)
-    return Results(store.read_manifest(folder), store.read_rows(folder))
+def load_results(*folders: Any) -> Results:
+    """Kept under its released name; see `airfl.lab.load_results`."""
+    from airfl.lab.report import joining
+
+    return joining.load_results(*folders)
 
 
 def _mean_nmse_db(run: list[Row]) -> float:

@@ -1,37 +1,29 @@
-"""Results as CSV, LaTeX and terminal tables. Users' labels stay text in each."""
+"""Results as CSV, and as the cells of text that the page, LaTeX and the terminal all show."""
 
 import csv
 import io
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
-
-from rich import box
-from rich.table import Table
-from rich.text import Text
 
 from airfl.lab.report.results import Estimate, Results, Summary
 
-ROUND_COLUMNS = (
+# Those of format 1, which stay first and in this order. Any other column of the rows follows.
+_ROUND_COLUMNS = (
     *("scheme", "snr_db", "seed", "round", "accuracy", "loss", "nmse", "channel_uses", "power"),
     *("airtime_s", "side_bits", "side_airtime_s", "transmit_power", "received_snr_db"),
     *("silent_share", "lost_values", "clients", "left_out", "plan", "status"),
 )
-_LATEX = {
-    **{letter: f"\\{letter}" for letter in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a row's \\, these two would be read as its options.
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "−": "$-$",
-    "—": "---",
-}
+
+
+@dataclass(frozen=True)
+class Line:
+    """One row of a table: its group of rows, its text by column, and what a reader must know."""
+
+    group: str
+    cells: dict[str, str]
+    notes: list[str]
 
 
 def to_csv(rows: Iterable[Mapping[str, Any]], columns: Iterable[str]) -> str:
@@ -49,106 +41,135 @@ def to_csv(rows: Iterable[Mapping[str, Any]], columns: Iterable[str]) -> str:
 
 def rounds_csv(results: Results) -> str:
     """Return a row a round."""
-    return to_csv(results.rows, ROUND_COLUMNS)
+    others = {column for row in results.rows for column in row} - set(_ROUND_COLUMNS)
+    return to_csv(results.rows, [*_ROUND_COLUMNS, *sorted(others)])
 
 
 def summary_csv(results: Results) -> str:
-    """Return a row for each scheme and SNR, with each interval's half-width as `*_ci95`."""
+    """Return a row for each entry of the summary, with each interval's half-width as `*_ci95`."""
     rows = []
     for entry in results.summary:
+        own = {name: value for name, value in vars(entry).items() if not isinstance(value, dict)}
+        axes = {f"sweep.{axis}" if axis in own else axis: v for axis, v in entry.point.items()}
+        tuned = {f"tuned.{name}": value for name, value in entry.tuned.items()}
         row: dict[str, Any] = {}
-        for name, value in vars(entry).items():
+        for name, value in (own | entry.metrics | axes | tuned).items():
             pair = isinstance(value, Estimate)
             row |= {name: value.mean, f"{name}_ci95": value.margin} if pair else {name: value}
         rows.append(row)
-    return to_csv(rows, rows[0])
+    return to_csv(rows, dict.fromkeys(column for row in rows for column in row))
 
 
-def cells(results: Results) -> list[list[str]]:
-    """Return the summary as text, header first, with schemes side by side at each SNR."""
-    header = ["Scheme", "SNR (dB)", "Accuracy", "Minus ideal", "NMSE (dB)"]
-    header += ["Uses/round", "Side bits/round", "Airtime (s)", "Power", "Notes"]
-    entries = sorted(results.summary, key=lambda e: (not results.is_ideal(e.scheme), e.snr_db))
-    table = [header, *(_row(entry, results.is_ideal(entry.scheme)) for entry in entries)]
-    return table if any(row[-1] for row in table[1:]) else [row[:-1] for row in table]
+def models_csv(results: Results) -> str:
+    """Return which run each saved model is from."""
+    columns = ["scheme", "snr_db", "seed", *results.axes, "file"]
+    rows = ((*run, path.name) for run, path in results.models.items())
+    return to_csv((dict(zip(columns, row, strict=True)) for row in rows), columns)
+
+
+def summary_lines(results: Results) -> list[Line]:
+    """Return the summary as text, with schemes side by side at each point and SNR."""
+
+    def order(entry: Summary) -> tuple[Any, ...]:
+        point = [results.axes[axis].index(value) for axis, value in entry.point.items()]
+        return point, entry.snr_db != math.inf, entry.snr_db
+
+    return [_line(results, entry) for entry in sorted(results.summary, key=order)]
+
+
+def columns_of(lines: Iterable[Line]) -> list[str]:
+    """Return the columns that say anything."""
+    cells = [cell for line in lines for cell in line.cells.items()]
+    filled = {name for name, text in cells if text != "—"}
+    return [name for name in dict(cells) if name in filled]
 
 
 def caption(results: Results) -> str:
     """Say what the table's numbers are."""
-    seeds = results.config["seeds"]
-    spread = f"Means over {seeds} seeds ± 95% Student-t intervals."
-    if seeds == 1:
-        spread = "One seed, so no intervals: small differences in accuracy may be chance."
-    missing = (
-        f" Unfinished: {results.missing_runs} runs are missing." if results.missing_runs else ""
+    counts = sorted({entry.seeds + entry.diverged for entry in results.summary}) or [0]
+    seeds = str(counts[0]) if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+    text = f"Means over {seeds} seeds ± 95% Student-t intervals."
+    if counts == [1]:
+        text = f"One seed, so no intervals: small differences in {results.score} may be chance."
+    if diverged := sum(entry.diverged for entry in results.summary):
+        text += f" {diverged} run(s) diverged, and count at their last {results.score}."
+    if results.missing_runs:
+        text += f" Unfinished: {results.missing_runs} runs are missing."
+    varied = "rounds" in results.axes or any(
+        "rounds" in own for own in results.config.get("override", {}).values()
     )
-    return f"Test accuracy after round {results.config['rounds']}. {spread}{missing}"
+    when = "the last round" if varied else f"round {results.config['rounds']}"
+    split = "Validation" if results.config.get("validation") else "Test"
+    return f"{split} {results.score} after {when}. {text}"
 
 
-def latex(results: Results) -> str:
-    """Return a `tabular` for the booktabs package."""
-    header, *body = (
-        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\"
-        for row in cells(results)
-    )
-    lines = [
-        rf"% Needs \usepackage{{booktabs}}. {caption(results).replace('±', '+/-')}",
-        rf"\begin{{tabular}}{{l{'r' * (len(cells(results)[0]) - 1)}}}",
-        *(r"\toprule", header, r"\midrule", *body, r"\bottomrule"),
-        r"\end{tabular}",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def terminal(results: Results) -> Table:
-    """Return the summary for a terminal, leaving the wider columns to the report."""
-    header, *body = ([*row[:3], *row[4:6], *row[7:]] for row in cells(results))
-    # Without its spaces an interval stays on one line in 80 columns.
-    table = text_table(
-        header, ([row[0], *(c.replace(" ± ", "±") for c in row[1:])] for row in body)
-    )
-    table.caption = Text(caption(results))
-    return table
-
-
-def text_table(header: list[str], body: Iterable[list[str]], left: tuple[int, ...] = (0,)) -> Table:
-    """Return a terminal table whose cells are never read as markup, and never cut short."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for index, name in enumerate(header):
-        table.add_column(name, justify="left" if index in left else "right", overflow="fold")
-    for row in body:
-        table.add_row(*map(Text, row))
-    return table
+def describe_point(point: Mapping[str, Any]) -> str:
+    """Return a point of the axes in words."""
+    return ", ".join(f"{axis} = {value}" for axis, value in point.items())
 
 
 def number(value: float, form: str) -> str:
     """Format a number, with a dash for one that does not exist."""
+    if (
+        math.isfinite(value)
+        and "f" in form
+        and value
+        and not 0.001 <= abs(value) < 1e8
+        and "z" not in form
+    ):
+        form = ".1e"
     return "—" if math.isnan(value) else format(value, form).replace("-", "−")
 
 
-def _estimate(estimate: Estimate, form: str) -> str:
+def significant(value: float) -> str:
+    """Format a cost, which may be of any size, to three digits."""
+    return number(value, ",.0f" if 100 <= value < 1e6 else ".3g")
+
+
+def interval(estimate: Estimate, form: str) -> str:
+    """Format a mean with its interval."""
     margin = "" if math.isnan(estimate.margin) else f" ± {estimate.margin:{form.lstrip('+z')}}"
     return number(estimate.mean, form) + margin
 
 
-def _row(entry: Summary, ideal: bool) -> list[str]:
+def _line(results: Results, entry: Summary) -> Line:
+    limit = results.config.get("channel", {}).get("power_limit", 1)
+    limit = entry.point.get("channel.power_limit", limit)
+    tried = results.config.get("tune", {})
     notes = {
         f"{entry.diverged} of {entry.diverged + entry.seeds} diverged": entry.diverged,
         f"{entry.left_out} replies left out": entry.left_out,
-        "power over 1": entry.power > 1.01,
+        f"transmit power reached {significant(entry.peak_transmit_power)} in a round": (
+            entry.transmit_power > 1.05 * limit or entry.peak_transmit_power > 2 * limit
+        ),
+        "symbol power over 1": entry.power > 1.01,
+        **{
+            f"{name} is at the edge of those tried": value in (tried[name][0], tried[name][-1])
+            for name, value in entry.tuned.items()
+            if len(tried.get(name, ())) > 2
+        },
     }
-    radio = [
-        _estimate(entry.nmse_db, ".1f"),
-        number(entry.channel_uses, ",.0f"),
-        number(entry.side_bits, ",.0f"),
-        number(entry.airtime_s, ",.2f"),
-        number(entry.power, ".2f"),
-    ]
-    return [
-        entry.scheme,
-        "—" if ideal else number(entry.snr_db, "g"),
-        _estimate(entry.accuracy, ".3f"),
-        _estimate(entry.gap_to_ideal, "+z.4f"),
-        *(["—"] * len(radio) if ideal else radio),
-        "; ".join(note for note, applies in notes.items() if applies),
-    ]
+    radio = {
+        "NMSE (dB)": interval(entry.nmse_db, "z.1f"),
+        "Uses/round": number(entry.channel_uses, ",.0f"),
+        "Side bits/round": number(entry.side_bits, ",.0f"),
+        "Airtime (s)": significant(entry.airtime_s),
+        "Power": number(entry.transmit_power, ".2f"),
+    }
+    regression = results.score == "loss"
+    cells = {
+        "Scheme": entry.scheme,
+        "SNR (dB)": "—"
+        if entry.snr_db == math.inf and not entry.channel_uses
+        else number(entry.snr_db, "g"),
+        "Accuracy": interval(entry.accuracy, "z.3f"),
+        "Loss": interval(entry.loss, ".3g") if regression else "—",
+        "Worst client": number(entry.worst_accuracy.mean, "z.3f"),
+        "Minus ideal": interval(entry.gap_to_ideal, "+z.3g" if regression else "+z.4f"),
+        **{name: interval(value, ".3g") for name, value in entry.metrics.items()},
+        **(dict.fromkeys(radio, "—") if results.is_ideal(entry.scheme) else radio),
+        **{name: str(value) for name, value in entry.tuned.items()},
+    }
+    return Line(
+        describe_point(entry.point), cells, [note for note, holds in notes.items() if holds]
+    )

@@ -1,201 +1,227 @@
-"""`Config`: every setting that decides the numbers of a comparison, checked when built."""
+"""`Config`: the settings of a study, checked when built, and the runs that they stand for."""
 
-import dataclasses
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from os import PathLike, fspath
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import torch
 
 from airfl import Ideal, Scheme, _checks
-from airfl.flower.uplink import SENDS
+from airfl.lab.data.arrays import GivenData, given
 from airfl.lab.data.dataset import dataset_name
 from airfl.lab.data.partition import PARTITIONS
-from airfl.lab.data.public import EMBEDDED
-from airfl.lab.settings import catalog
-from airfl.lab.settings.importing import name_of
+from airfl.lab.settings import axes, catalog, tables
+from airfl.lab.settings.fields import NAMES, Settings
+from airfl.lab.settings.importing import reference
+from airfl.lab.settings.tables import items, line_of_text
+from airfl.lab.training import objectives, optimizers, strategies
 from airfl.lab.training.models import MODELS
 
 MAX_RUNS = 100_000
-DEFAULT_SCHEMES = ("ideal", "analog", "digital", "adaptive", "hybrid")
 
-
-def setting(default: Any, text: str) -> Any:
-    """Declare a setting with the help that its flag shows."""
-    if isinstance(default, dict):
-        return field(default_factory=dict, metadata={"help": text})
-    return field(default=default, metadata={"help": text})
+_NEEDS_PARTITION = {"alpha": "dirichlet", "shards": "shards"}
 
 
 @dataclass(frozen=True)
 class Run:
-    """One training run of a sweep. The ideal baseline has an infinite SNR."""
+    """One training run of a study. A scheme without a radio has an infinite SNR."""
 
     label: str
     snr_db: float
     seed: int
+    point: axes.Point = ()
 
 
 @dataclass(frozen=True, kw_only=True)
-class Config:
-    """The settings of a sweep. Their names are the TOML keys and, with hyphens, the flags.
+class Config(Settings):
+    """The settings of a study; `airfl compare --help` lists them.
 
-    In Python, `schemes` may also hold `Scheme` objects, in a list or by label in a dict, and
-    `model` may be a function.
+    In Python, `schemes` may also hold `Scheme` objects, in a list or by label in a dict. `dataset`
+    may be torch Datasets or arrays, and a setting that takes file.py:name takes the object too.
     """
 
-    schemes: Any = setting(None, f"Names or labels. Default: {','.join(DEFAULT_SCHEMES)}.")
-    snr: Any = setting((-20, -10, 0, 10, 15, 20), "SNRs in dB, as in --snr=-10,10.")
-    rounds: int = setting(10, "Rounds of each run.")
-    clients: int = setting(10, "Number of clients.")
-    seeds: int = setting(1, "Number of seeds; two or more give confidence intervals.")
-    dataset: str = setting(EMBEDDED, "mnist, fashion-mnist, cifar10, an .npz or an image folder.")
-    data_dir: str = setting("data", "Folder that holds a public data set, or is to receive it.")
-    download: bool = setting(True, "Whether to fetch a public data set that is missing.")
-    image_size: int | None = setting(None, "Resize and crop an image folder to this square.")
-    model: Any = setting("mlp", "mlp, cnn, resnet18, module:function or file.py:function.")
-    partition: str = setting("iid", "iid, dirichlet or shards.")
-    alpha: float = setting(0.3, "Concentration of the dirichlet partition.")
-    shards: int = setting(2, "Label shards a client in the shards partition.")
-    imbalance: float = setting(0.0, "Standard deviation of the log of client sizes.")
-    participation: float = setting(1.0, "Share of the clients that train in a round.")
-    local_epochs: int = setting(1, "Passes over its data that a client makes in a round.")
-    batch_size: int = setting(32, "Local batch size.")
-    learning_rate: float = setting(0.1, "Of the clients' SGD.")
-    momentum: float = setting(0.0, "Of the clients' SGD; it restarts each round.")
-    strategy: str = setting("fedavg", "fedavg, fedprox, fedavgm, fedadam, fedyogi or fedadagrad.")
-    scaling: str = setting("whiten", "whiten, minmax, or fixed for the range -1 to 1.")
-    send: str = setting("updates", "What clients send: updates or weights.")
-    device: str = setting("cpu", "Torch device for training, such as cuda.")
-    threads: int = setting(1, "Torch threads a run. It changes the last digits of results.")
-    title: str = setting("AirComp comparison", "Heading of the report.")
-    scheme: Any = setting({}, "A scheme's option, as in digital.detector=mmse. Repeatable.")
-    channel: Any = setting({}, "A channel option, as in fading=rayleigh. Repeatable.")
-    strategy_options: Any = setting({}, "A strategy's option, as in eta=0.01. Repeatable.")
-
     def __post_init__(self) -> None:
-        self._check_training()
-        self._check_data()
-        self._check_radio()
-        if (runs := len(self.schemes) * len(self.snr) * self.seeds) > MAX_RUNS:
+        sweep, schemes = (
+            axes.read_axes("sweep", self.sweep),
+            catalog.schemes(self.schemes, self.scheme),
+        )
+        snrs = items("snr", sweep.pop("snr", self.snr))
+        known = isinstance(self.dataset, str | PathLike | GivenData)
+        _checks.store(
+            self,
+            schemes=tuple(schemes),
+            snr=tuple(sorted({_checks.snr("snr", _decibels(item)) for item in snrs})),
+            seeds=_checks.whole("seeds", self.seeds, 1, MAX_RUNS),
+            dataset=self.dataset if known else given(self.dataset),
+            title=line_of_text("title", self.title),
+            target=None if self.target is None else _checks.number("target", self.target, 0),
+            sweep=sweep,
+            tune=axes.read_axes("tune", self.tune),
+            override=axes.read_overrides(self.override, [*schemes, *self.scheme]),
+            _variants={},
+        )
+        count = math.prod(map(len, (schemes, self.snr, *sweep.values())))
+        if (
+            runs := count * (self.seeds + bool(self.tune) * math.prod(map(len, self.tune.values())))
+        ) > MAX_RUNS:
             raise ValueError(f"a sweep is limited to {MAX_RUNS:,} runs (got {runs:,})")
+        if sweep or self.override or self.tune:
+            self._check_variants(schemes)
+        else:
+            _checks.store(
+                self, scheme={k: catalog.describe(s, catalog.SCHEMES) for k, s in schemes.items()}
+            )
+            self._check_training()
+            self._check_data()
+            self._check_radio()
 
     def runs(self) -> list[Run]:
-        """Return the sweep's runs. The ideal baseline runs once a seed, not once an SNR."""
-        return [
-            Run(label, snr_db, seed)
-            for seed in range(self.seeds)
-            for label in self.schemes
-            for snr_db in ([math.inf] if isinstance(self.built(label), Ideal) else self.snr)
+        """Return the study's runs. The ideal baseline runs once a seed, not once an SNR."""
+        variants = [
+            (k, p, self.variant(k, p)) for p in axes.points(self.sweep) for k in self.schemes
         ]
+        snrs = [[math.inf] if isinstance(v.built(k), Ideal) else v.snr for k, _, v in variants]
+        return [
+            Run(label, snr_db, seed, point)
+            for seed in range(self.seeds)
+            for (label, point, _), own in zip(variants, snrs, strict=True)
+            for snr_db in own
+        ]
+
+    def variant(self, label: str, point: axes.Point = (), **values: Any) -> "Config":
+        """Return the settings of one scheme at one point of the axes, with `values` on top."""
+        if not (self.sweep or self.override or self.tune or values):
+            return self
+        known, key = vars(self)["_variants"], (label, point, repr(values))
+        if key not in known:
+            settings = self.given() | {"sweep": {}, "override": {}, "tune": {}, "schemes": [label]}
+            settings = axes.with_values(settings, axes.values_at(self.sweep, point))
+            settings = tables.overlay(settings, self.override.get(label, {}))
+            for name, partition in _NEEDS_PARTITION.items():  # it is meant for another point
+                if (
+                    partition in self.sweep.get("partition", ())
+                    and settings["partition"] != partition
+                ):
+                    del settings[name]
+            known[key] = Config(**axes.with_values(settings, values))
+        variant: Config = known[key]
+        return variant
 
     def built(self, label: str) -> Scheme:
         """Return the scheme that `label` stands for."""
         return catalog.build_scheme(label, self.scheme[label])
 
+    def given(self) -> dict[str, Any]:
+        """Return the settings that build this config again, Python objects included."""
+        return {name: getattr(self, name) for name in NAMES}
+
     def as_table(self) -> dict[str, Any]:
-        """Return the settings as plain data that builds this config again."""
-        table = dataclasses.asdict(self).items()
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in table if v is not None}
+        """Return the settings as plain data, which builds this config again if all have names."""
+        table: dict[str, Any] = tables.plain(self.given())
+        return table
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_variants": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Settings()) | state | {"_variants": {}})
+
+    @property
+    def regression(self) -> bool:
+        """Whether the labels are quantities."""
+        return self.task == "regression"
+
+    def _check_variants(self, schemes: Mapping[str, Scheme]) -> None:
+        """Options stay as they were given, since an axis may change what their defaults are."""
+        written = {catalog.label_of(label): options for label, options in self.scheme.items()}
+        described = {k: catalog.describe(scheme, catalog.SCHEMES) for k, scheme in schemes.items()}
+        for label, scheme in schemes.items():
+            if label in written or label in catalog.SCHEMES:
+                own = {k: v for k, v in written.get(label, {}).items() if k.casefold() != "type"}
+                own["type"] = described[label]["type"]
+                if catalog.build_scheme(label, own) == scheme:
+                    described[label] = own
+        override = {label: own for label, own in self.override.items() if label in schemes}
+        _checks.store(self, scheme=described, override=override)
+        if both := self.sweep.keys() & self.tune.keys():
+            raise ValueError(f"{both.pop()} is both swept and tuned")
+        for name in (*self.sweep, *self.tune):
+            if name.startswith("scheme.") and name.count(".") > 1:
+                _checks.choice(f"scheme in {name}", name[7:].rpartition(".")[0], schemes)
+        for label in schemes:
+            for point in axes.points(self.sweep):
+                for trial in axes.points(self.tune):
+                    self.variant(label, point, **axes.values_at(self.tune, trial))
 
     def _check_training(self) -> None:
-        model = self.model if isinstance(self.model, str) else name_of("model", self.model)
-        strategy = _checks.choice("strategy", self.strategy, catalog.STRATEGIES)
+        strategy = reference("strategy", self.strategy, strategies.STRATEGIES)
+        loss = None if self.loss is None else reference("loss", self.loss, objectives.LOSSES)
+        metrics = () if self.metrics in ((), []) else items("metrics", self.metrics)
         _checks.store(
             self,
             rounds=_checks.whole("rounds", self.rounds, 1, 1_000_000),
             clients=_checks.client_count(self.clients),
-            seeds=_checks.whole("seeds", self.seeds, 1, MAX_RUNS),
-            model=model if ":" in model else _checks.choice("model", model, MODELS),
+            model=reference("model", self.model, MODELS),
             participation=_checks.positive("participation", self.participation, 1),
             local_epochs=_checks.whole("local_epochs", self.local_epochs, 1, 10_000),
             batch_size=_checks.whole("batch_size", self.batch_size, 1, 2**31),
+            optimizer=reference("optimizer", self.optimizer, optimizers.OPTIMIZERS),
+            optimizer_options=tables.checked_table("optimizer_options", self.optimizer_options),
             learning_rate=_checks.positive("learning_rate", self.learning_rate, 1e38),
             momentum=_checks.number("momentum", self.momentum, 0, 0.999),
+            weight_decay=_checks.number("weight_decay", self.weight_decay, 0),
+            schedule=reference("schedule", self.schedule, optimizers.SCHEDULES),
+            loss=loss,
+            task=objectives.task_of(self.task, loss),
+            metrics=tuple(reference("metric", name, objectives.METRICS) for name in metrics),
             strategy=strategy,
-            strategy_options=catalog.strategy_options(strategy, self.strategy_options),
+            strategy_options=strategies.options_of(strategy, self.strategy_options),
+            weights=None if self.weights is None else reference("weights", self.weights, ()),
             device=_device(self.device),
             threads=_checks.whole("threads", self.threads, 1, 1024),
-            title=_text("title", self.title),
         )
+        if self.target is not None and self.target > 1 and not self.regression:
+            raise ValueError(f"target is an accuracy from 0 to 1 (got {self.target:g})")
 
     def _check_data(self) -> None:
-        if not isinstance(self.download, bool):
-            raise TypeError(f"download must be true or false (got {self.download!r})")
+        for name, allowed in (("download", bool), ("standardize", bool | None)):
+            if not isinstance(getattr(self, name), allowed):
+                raise TypeError(f"{name} must be true or false (got {getattr(self, name)!r})")
         if self.image_size is not None:
             _checks.whole("image_size", self.image_size, 4, 4096)
+        if self.label_column is not None:
+            _checks.store(self, label_column=line_of_text("label_column", str(self.label_column)))
+        if self.validation is not None:
+            _checks.store(self, validation=_checks.positive("validation", self.validation, 0.9))
+        if not isinstance(self.dataset, GivenData):
+            _checks.store(self, dataset=dataset_name(line_of_text("dataset", self.dataset)))
         _checks.store(
             self,
-            dataset=dataset_name(_text("dataset", self.dataset)),
-            data_dir=_text("data_dir", self.data_dir),
+            data_dir=line_of_text("data_dir", self.data_dir),
             partition=_checks.choice("partition", self.partition, PARTITIONS),
             alpha=_checks.number("alpha", self.alpha, 1e-3, 1e6),
             shards=_checks.whole("shards", self.shards, 1, 10_000),
             imbalance=_checks.number("imbalance", self.imbalance, 0, 10),
         )
-        for name, partition in (("alpha", "dirichlet"), ("shards", "shards")):
+        for name, partition in _NEEDS_PARTITION.items():
             if getattr(self, name) != getattr(Config, name) and self.partition != partition:
                 raise ValueError(f"{name} has no effect without partition = {partition!r}")
 
     def _check_radio(self) -> None:
-        snrs = [_checks.snr("snr", _decibels(item)) for item in _items("snr", self.snr)]
-        channel = catalog.build_channel(self.channel, snrs[0])
+        channel = catalog.build_channel(self.channel, self.snr[0])
         if channel.path_loss_db is not None and len(channel.path_loss_db) != self.clients:
             raise ValueError(
                 f"channel: path_loss_db must have size {self.clients}, one loss a client "
                 f"(got {len(channel.path_loss_db)})"
             )
-        schemes = _schemes(self.schemes, self.scheme)
         _checks.store(
             self,
-            schemes=tuple(schemes),
-            scheme={label: catalog.describe_scheme(scheme) for label, scheme in schemes.items()},
-            snr=tuple(sorted(set(snrs))),
             channel=catalog.describe_channel(channel),
             scaling=_checks.choice("scaling", self.scaling, catalog.SCALINGS),
-            send=_checks.choice("send", self.send, SENDS),
+            send=_checks.choice("send", self.send, ("updates", "weights")),
         )
-
-
-def _schemes(listed: Any, tables: Any) -> dict[str, Scheme]:
-    """Return the listed schemes by label. Tables that are not listed are still checked."""
-    if not isinstance(tables, Mapping):
-        raise TypeError(f"scheme holds options; list the schemes in `schemes` (got {tables!r})")
-    defined = {
-        _label(name): catalog.build_scheme(name, options) for name, options in tables.items()
-    }
-    if isinstance(listed, Mapping):
-        for label, scheme in listed.items():
-            if not isinstance(scheme, Scheme):
-                raise TypeError(f"schemes[{label!r}] must be a scheme (got {scheme!r})")
-            defined[_label(label)] = scheme
-    chosen = {}
-    for name in [*DEFAULT_SCHEMES, *defined] if listed is None else _items("schemes", listed):
-        if isinstance(name, Scheme):
-            chosen[repr(name)] = name
-            continue
-        label = _label(name)
-        if label not in defined and ":" not in label:
-            label = _checks.choice("scheme", label, [*catalog.SCHEMES, *defined])
-        chosen[label] = defined.get(label) or catalog.build_scheme(label, {})
-    return chosen
-
-
-def _label(name: object) -> str:
-    text = _text("a scheme's label", name)
-    return text.casefold() if text.casefold() in catalog.SCHEMES else text
-
-
-def _items(name: str, value: Any) -> list[Any]:
-    """Return a list from a list, from text with commas, or from a single value."""
-    if isinstance(value, str):
-        value = [item.strip() for item in value.split(",") if item.strip()]
-    items = list(value) if isinstance(value, Iterable) else [value]
-    if not items:
-        raise ValueError(f"{name} must not be empty")
-    return items
 
 
 def _decibels(value: Any) -> Any:
@@ -207,17 +233,8 @@ def _decibels(value: Any) -> Any:
         ) from None
 
 
-def _text(name: str, value: object) -> str:
-    text = fspath(value) if isinstance(value, PathLike) else value
-    if not isinstance(text, str):
-        raise TypeError(f"{name} must be text (got {value!r})")
-    if not text.strip() or len(text) > 4096 or any(ord(letter) < 32 for letter in text):
-        raise ValueError(f"{name} must be one line of 1 to 4096 characters (got {text[:80]!r})")
-    return text.strip()
-
-
 def _device(name: object) -> str:
     try:
-        return str(torch.device(_text("device", name).casefold()))
+        return str(torch.device(line_of_text("device", name).casefold()))
     except RuntimeError:
         raise ValueError(f"unknown device {name!r}. Try cpu, cuda, cuda:1 or mps") from None

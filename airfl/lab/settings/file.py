@@ -1,6 +1,5 @@
-"""Read settings from a TOML file, however an editor saved it, and lay other settings over them."""
+"""Read settings from a TOML file, however an editor saved it."""
 
-import dataclasses
 import re
 import tomllib
 from collections.abc import Mapping
@@ -9,15 +8,13 @@ from typing import Any
 
 from airfl.lab.data.public import PUBLIC
 from airfl.lab.settings import catalog
-from airfl.lab.settings.config import Config
+from airfl.lab.settings.fields import CODE_KEYS
+from airfl.lab.settings.tables import spell_config
 from airfl.lab.text import decode
 
 MAX_BYTES = 2**22
-# These say where and how a sweep runs, and leave its numbers alone.
-EXECUTION_KEYS = ("out", "jobs", "ray")
-KEYS = (*(field.name for field in dataclasses.fields(Config)), *EXECUTION_KEYS)
 
-_ALIASES = {"lr": "learning_rate", "snr_db": "snr"}
+_PATH_KEYS = ("dataset", "data_dir")
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -37,14 +34,7 @@ def read_settings(path: Path) -> dict[str, Any]:
             raise ValueError(
                 f"{path}: {key!r} holds text that is not UTF-8; save the file as UTF-8"
             )
-    settings = spell_settings(table)
-    for key in ("dataset", "data_dir", "model"):
-        if isinstance(settings.get(key), str):
-            settings[key] = _beside(path, settings[key], is_code=key == "model")
-    tables = settings.get("scheme")
-    for options in tables.values() if isinstance(tables, dict) else ():
-        if isinstance(options, dict) and isinstance(options.get("type"), str):
-            options["type"] = _beside(path, options["type"], is_code=True)
+    settings: dict[str, Any] = _found_beside(path, "", spell_settings(table))
     return settings
 
 
@@ -55,39 +45,7 @@ def spell_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
             raise ValueError(f"unknown config key {key!r}. Did you mean [scheme.{key}]?")
         if key.replace("-", "_") in catalog.CHANNEL_OPTIONS:
             raise ValueError(f"unknown config key {key!r}. It belongs under [channel]")
-    renamed = {
-        _ALIASES.get(key.casefold().replace("-", "_"), key): v for key, v in settings.items()
-    }
-    if len(renamed) != len(settings):
-        raise ValueError(f"the config sets one of {', '.join(_ALIASES.values())} twice")
-    return catalog.spell("config", renamed, KEYS)
-
-
-def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return `base` with `changes` on top. Tables of options merge key by key."""
-    merged = dict(base)
-    for key, value in changes.items():
-        key = next((old for old in merged if _plain(old) == _plain(key)), key)
-        tables = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
-        merged[key] = overlay(merged[key], value) if tables and key != "schemes" else value
-    return merged
-
-
-def parse_value(text: str) -> Any:
-    """Read a flag's text as TOML would, as a list if it has commas, or else leave it as text."""
-    for attempt in (text, f"[{text}]"):
-        try:
-            return tomllib.loads(f"value = {attempt}")["value"]
-        except (tomllib.TOMLDecodeError, RecursionError):
-            continue
-    try:
-        return float(text)  # such as .5, which TOML refuses
-    except ValueError:
-        return text
-
-
-def _plain(key: str) -> str:
-    return key.casefold().replace("-", "_")
+    return spell_config(settings)
 
 
 def _advice(text: str, error: str) -> str:
@@ -105,12 +63,19 @@ def _advice(text: str, error: str) -> str:
     return advice
 
 
-def _beside(config: Path, name: str, is_code: bool) -> str:
-    """Find a relative path beside the config, if the working directory does not have it."""
-    place, attribute = name, ""
+def _found_beside(config: Path, key: str, value: Any) -> Any:
+    """Find relative paths beside the config, where the working directory does not have them."""
+    if isinstance(value, dict):
+        return {k: _found_beside(config, k.rpartition(".")[2], v) for k, v in value.items()}
+    if isinstance(value, list):
+        return [_found_beside(config, key, item) for item in value]
+    is_code = key in CODE_KEYS and isinstance(value, str) and ":" in value
+    if not is_code and not (key in _PATH_KEYS and isinstance(value, str)):
+        return value
+    place, attribute = value, ""
     if is_code:
-        module, _, attribute = name.rpartition(":")
+        module, _, attribute = value.rpartition(":")
         place = module if module.endswith(".py") else f"{module}.py"
-    if name in PUBLIC or Path(place).exists() or not (config.parent / place).exists():
-        return name
+    if value in PUBLIC or Path(place).exists() or not (config.parent / place).exists():
+        return value
     return f"{config.parent / place}:{attribute}" if is_code else str(config.parent / place)

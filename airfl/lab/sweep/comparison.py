@@ -1,84 +1,114 @@
-"""`compare`: a sweep over schemes, SNRs and seeds that can stop at any time and go on."""
+"""`compare`: a study that can stop at any time, go on, and grow."""
 
-from contextlib import closing
+from collections.abc import Callable, Sequence
+from contextlib import closing, nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from airfl import _checks
+from airfl.lab.report import terminal
 from airfl.lab.report.files import write_report
+from airfl.lab.report.joining import results_of
 from airfl.lab.report.results import Results
 from airfl.lab.settings.config import Config
-from airfl.lab.settings.file import overlay, read_settings, spell_settings
+from airfl.lab.settings.fields import EXECUTION_KEYS
+from airfl.lab.settings.file import read_settings, spell_settings
+from airfl.lab.settings.tables import overlay
 from airfl.lab.sweep import executors, store
-from airfl.lab.sweep.preflight import preflight
-from airfl.lab.training.task import dataset_of
+from airfl.lab.sweep.store import Folder, Row
+from airfl.lab.sweep.study import Job, Study
 
 
 def compare(
     config: Config | str | PathLike[str] | None = None, *, progress: bool = True, **settings: Any
 ) -> Results:
-    """Train under each scheme at each SNR for each seed, and return the results.
+    """Train under each scheme at each SNR and point of the axes, for each seed.
 
     Parameters
     ----------
     config : Config or path of a TOML file, optional
     progress : bool
-        Whether to show a progress bar.
+        Whether to say what data was read, and show a progress bar.
     **settings
         Any field of `Config`, overriding `config`, and:
 
-        out : folder. Each finished run is saved there, a second call goes on from those runs,
-        and the report is written at the end. Without it, nothing is written.
+        out : folder. Each finished run is saved there, a later call trains only the runs that
+        are new, and the report is written at the end. Without it, nothing is written.
 
         jobs : number of worker processes. ray : address of a Ray cluster to run on instead.
+
+        save_models : whether to keep each run's last weights in `out`.
     """
     base = {}
     if config is not None:
-        base = config.as_table() if isinstance(config, Config) else read_settings(Path(config))
+        base = config.given() if isinstance(config, Config) else read_settings(Path(config))
     merged = overlay(base, spell_settings(settings))
-    out, jobs, ray = (merged.pop(key, None) for key in ("out", "jobs", "ray"))
+    out, jobs, ray, save_models = (merged.pop(key, None) for key in EXECUTION_KEYS)
     config = Config(**merged)
-    jobs = _checks.whole("jobs", 1 if jobs is None else jobs, 1, 1024)
     if out is not None and not isinstance(out, str | PathLike):
         raise TypeError(f"out must be the path of a folder (got {out!r})")
-    folder = None if out is None else Path(out).expanduser()
-    if ray is not None:
-        if jobs > 1:
-            raise ValueError(f"set jobs or ray, not both (got jobs={jobs}, ray={ray!r})")
-        ray = executors.check_ray(str(ray))
+    if not isinstance(save_models, bool | None) or (save_models and out is None):
+        raise ValueError(f"save_models must be true or false, and needs out (got {save_models!r})")
+    workers = executors.Workers(_checks.whole("jobs", 1 if jobs is None else jobs, 1, 1024), ray)
 
-    data = dataset_of(config)
-    manifest = store.new_manifest(config, preflight(config, data, trains_here=ray is None))
-    rows, runs = [], config.runs()
-    if folder:
-        manifest = store.claim(folder, manifest)
-        rows = store.read_rows(folder)
-        runs = [run for run in runs if not store.run_path(folder, run).exists()]
-
-    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), disable=not progress) as bar:
-        done = manifest["runs"] - len(runs)
-        text = f"Rounds ({done} runs kept)" if done else "Rounds"
-        total = manifest["runs"] * config.rounds
-        counter = bar.add_task(text, total=total, completed=done * config.rounds)
-        if ray is not None and runs:
-            finished = executors.run_on_ray(config, runs, data, ray)
-        elif jobs > 1 and len(runs) > 1:
-            finished = executors.run_in_processes(config, runs, jobs)
-        else:
-            finished = executors.run_here(config, runs, data, lambda: bar.advance(counter))
-        with closing(finished):
-            for count, (run, new_rows) in enumerate(finished, start=done + 1):
-                if folder:
-                    store.save_run(folder, run, new_rows)
-                rows += new_rows
-                bar.update(counter, completed=count * config.rounds)
-
-    results = Results(manifest, rows)
-    if folder:
-        write_report(results, folder)
+    study = Study(config, trains_here=ray is None)
+    trials = study.trials()
+    runs = [] if trials else study.jobs([], {})
+    say: Callable[[str], None] = terminal.say if progress else lambda text: None
+    for account in study.accounts:
+        say(account)
+    rows: dict[str, list[Row]] = {}
+    with nullcontext() if out is None else store.claimed(Path(out).expanduser()) as folder:
+        if trials:
+            _finish(trials, study, folder, workers, rows, False, progress)
+            runs = study.jobs(trials, rows)
+        _finish(trials + runs, study, folder, workers, rows, bool(save_models), progress)
+        manifest = folder.manifest if folder else study.manifest(trials + runs)
+        results = results_of(manifest, lambda entry: rows[entry.id], folder)
+        if folder:
+            write_report(results, folder.path)
     return results
+
+
+def _finish(
+    jobs: Sequence[Job],
+    study: Study,
+    folder: Folder | None,
+    workers: executors.Workers,
+    rows: dict[str, list[Row]],
+    save_models: bool,
+    progress: bool,
+) -> None:
+    """Add the rows of all `jobs` to `rows`, by identity, and train those that no file has."""
+    distinct = {job.entry.id: job for job in jobs}
+    if folder:
+        for note in folder.adopt(study.manifest(jobs)):
+            terminal.say(note)
+        found = {key: folder.read(job.entry) for key, job in distinct.items() if key not in rows}
+        rows |= {key: own for key, own in found.items() if own}
+
+    def lacks_model(job: Job) -> bool:
+        return bool(folder and not job.entry.trial and not folder.model_path(job.entry).exists())
+
+    new = [
+        job
+        for key, job in distinct.items()
+        if key not in rows or (save_models and lacks_model(job))
+    ]
+    kept, total = len(distinct) - len(new), sum(job.config.rounds for job in distinct.values())
+    done = total - sum(job.config.rounds for job in new)
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=terminal.console(stderr=True), disable=not progress) as bar:
+        text = f"Rounds ({kept} runs kept)" if kept else "Rounds"
+        counter = bar.add_task(text, total=total, completed=done)
+        finished = workers.run(new, study.data, save_models, lambda: bar.advance(counter))
+        with closing(finished):
+            for job, trained in finished:
+                if folder:
+                    folder.save(job.entry, *trained)
+                rows.setdefault(job.entry.id, trained.rows)
+                done += job.config.rounds
+                bar.update(counter, completed=done)

@@ -2,42 +2,66 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import socket
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 
 from airfl.lab.data.dataset import Dataset
-from airfl.lab.settings.config import Config, Run
-from airfl.lab.training.run import Row, train_run
-from airfl.lab.training.task import dataset_of
+from airfl.lab.sweep.preflight import check_device
+from airfl.lab.sweep.study import Job
+from airfl.lab.training.inputs import data_key, dataset_of
+from airfl.lab.training.run import Trained, train_run
 
-Finished = Generator[tuple[Run, list[Row]], None, None]
+Finished = Generator[tuple[Job, Trained], None, None]
+Data = Mapping[tuple[Any, ...], Dataset]
 
-_worker_data: list[Dataset] = []
-
-
-def run_here(
-    config: Config, runs: Sequence[Run], data: Dataset, on_round: Callable[[], None]
-) -> Finished:
-    """Run one after another in this process."""
-    for run in runs:
-        yield run, train_run(config, run, data, on_round)
+_worker_data: dict[tuple[Any, ...], Dataset] = {}
 
 
-def run_in_processes(config: Config, runs: Sequence[Run], jobs: int) -> Finished:
-    """Run on `jobs` worker processes, which end when this process does, however it ends."""
+class Workers:
+    """`count` processes, or the Ray cluster at the address `ray`."""
+
+    def __init__(self, count: int, ray: object) -> None:
+        if ray is not None and count > 1:
+            raise ValueError(f"set jobs or ray, not both (got jobs={count}, ray={ray!r})")
+        self._count, self._ray = count, None if ray is None else check_ray(str(ray))
+
+    def run(
+        self, jobs: Sequence[Job], data: Data, keep_models: bool, on_round: Callable[[], None]
+    ) -> Finished:
+        """Yield each job as it finishes. `on_round` is called only for runs in this process."""
+        if self._ray and jobs:
+            yield from run_on_ray(jobs, data, keep_models, self._ray)
+        elif self._count > 1 and len(jobs) > 1:
+            yield from run_in_processes(jobs, keep_models, self._count)
+        else:
+            for job in jobs:
+                own = data[data_key(job.config)]
+                yield job, train_run(job.config, job.run, own, keep_models, on_round)
+
+
+def run_in_processes(jobs: Sequence[Job], keep_models: bool, count: int) -> Finished:
+    """Run on `count` worker processes, which end when this process does, however it ends."""
+    try:
+        pickle.dumps(list({id(job.config): job.config for job in jobs}.values()))
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise ValueError(
+            f"with jobs, your objects must be defined at the top level of a module ({error})"
+        ) from None
     context = multiprocessing.get_context("spawn")
     lifeline, held = context.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(min(jobs, len(runs)), context, _start_worker, (lifeline,))
+    pool = ProcessPoolExecutor(min(count, len(jobs)), context, _start_worker, (lifeline,))
     try:
-        futures = {pool.submit(_work, config, run): run for run in runs}
+        futures = {pool.submit(_work, job, keep_models): job for job in jobs}
         for future in as_completed(futures):
             yield futures[future], future.result()
         pool.shutdown()
@@ -61,10 +85,10 @@ def _start_worker(lifeline: Connection) -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
-def _work(config: Config, run: Run) -> list[Row]:
-    if not _worker_data:
-        _worker_data.append(dataset_of(config))
-    return train_run(config, run, _worker_data[0])
+def _work(job: Job, keep_model: bool) -> Trained:
+    if (key := data_key(job.config)) not in _worker_data:
+        _worker_data[key] = dataset_of(job.config)
+    return train_run(job.config, job.run, _worker_data[key], keep_model)
 
 
 def check_ray(address: str) -> str:
@@ -92,7 +116,7 @@ def _find_cluster() -> str:
         return "auto"
 
 
-def run_on_ray(config: Config, runs: Sequence[Run], data: Dataset, address: str) -> Finished:
+def run_on_ray(jobs: Sequence[Job], data: Data, keep_models: bool, address: str) -> Finished:
     """Run on an existing cluster. The data is sent along; airfl must be installed there."""
     try:
         import ray
@@ -104,14 +128,20 @@ def run_on_ray(config: Config, runs: Sequence[Run], data: Dataset, address: str)
     connected_here = not ray.is_initialized()
     if connected_here:
         ray.init(address=address, log_to_driver=False, logging_level="error")
-    pending = {}
+    pending: dict[Any, Job] = {}
     try:
-        if ray.cluster_resources().get("CPU", config.threads) < config.threads:
-            raise ValueError(f"the cluster has fewer CPUs than threads = {config.threads}")
-        gpus = int(config.device.startswith("cuda"))
-        work = ray.remote(num_cpus=config.threads, num_gpus=gpus)(_work_on_ray)
-        shared = ray.put(data)
-        pending = {work.remote(config, run, shared, Path.cwd()): run for run in runs}
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        shared, workers = {key: ray.put(own) for key, own in data.items()}, {}
+        for threads, device in {(job.config.threads, job.config.device) for job in jobs}:
+            gpus = int(device.startswith("cuda"))
+            # Ray would wait for ever for a node that has what a task asks for.
+            if not any(n.get("CPU", 0) >= threads and n.get("GPU", 0) >= gpus for n in nodes):
+                wanted = f"threads = {threads} CPUs" + f" and a GPU for device {device!r}" * gpus
+                raise ValueError(f"no node of the cluster has {wanted}")
+            workers[threads, device] = ray.remote(num_cpus=threads, num_gpus=gpus)(_work_on_ray)
+        for job in jobs:
+            work, own = workers[job.config.threads, job.config.device], shared[data_key(job.config)]
+            pending[work.remote(job, own, keep_models, Path.cwd())] = job
         while pending:
             (done,), _ = ray.wait(list(pending))
             yield pending.pop(done), ray.get(done)
@@ -122,7 +152,8 @@ def run_on_ray(config: Config, runs: Sequence[Run], data: Dataset, address: str)
             ray.shutdown()
 
 
-def _work_on_ray(config: Config, run: Run, data: Dataset, folder: Path) -> list[Row]:
+def _work_on_ray(job: Job, data: Dataset, keep_model: bool, folder: Path) -> Trained:
     if folder.is_dir():  # on a shared file system this finds the user's own model and scheme
         os.chdir(folder)
-    return train_run(config, run, data)
+    check_device(job.config.device)
+    return train_run(job.config, job.run, data, keep_model)

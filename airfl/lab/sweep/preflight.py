@@ -1,55 +1,60 @@
-"""Try each part of a sweep once, so that a mistake shows before any training starts."""
+"""Try each part of a study once, so that a mistake shows before any training starts."""
 
-import zlib
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import torch
 
 import airfl
+from airfl.flower.arrays import to_arrays
 from airfl.lab.data.dataset import Dataset
 from airfl.lab.settings import catalog
-from airfl.lab.settings.config import Config
-from airfl.lab.training.models import build_model
-from airfl.lab.training.task import split_among_clients
+from airfl.lab.settings.config import Config, Run
+from airfl.lab.settings.tables import plain
+from airfl.lab.sweep.fingerprint import fingerprint
+from airfl.lab.training.models import MODELS
+from airfl.lab.training.run import isolated, strategy_of
+from airfl.lab.training.task import Task
 
 
-def preflight(config: Config, data: Dataset, trains_here: bool) -> str:
-    """Raise on what would fail later, and return a fingerprint of the data and the model."""
+def check_device(device: str) -> None:
+    """Refuse a device that this machine lacks."""
     try:
-        torch.ones(1, device=config.device if trains_here else "cpu").cpu()
+        torch.ones(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).partition("\n")[0][:200]
-        raise ValueError(f"device {config.device!r} is not available: {cause}") from None
+        raise ValueError(f"device {device!r} is not available: {cause}") from None
 
-    split_among_clients(config, data, seed=0)
+
+def check_training(config: Config, data: Dataset) -> tuple[str, dict[str, str]]:
+    """Take a step on the CPU. Return an account of the data, and what else identifies the runs."""
+    with isolated(config, 0):
+        task = Task(replace(config, device="cpu"), 0, data)
+        _attempt("training cannot start", task.rehearse)
+        name = f"strategy {plain(config.strategy)!r} cannot be built"
+        _attempt(name, lambda: strategy_of(config, Run(config.schemes[0], config.snr[0], 0)))
+    further = {}
+    if config.model not in list(MODELS):
+        # They may come from a file. Half precision hides how another CPU would round them.
+        weights = to_arrays(task.initial_arrays).values()
+        further["first_weights"] = fingerprint([torch.tensor(w).half() for w in weights])
+    return task.data.describe(), further
+
+
+def check_radio(config: Config, label: str) -> None:
+    """Send two values a client."""
     probe = torch.linspace(-1, 1, 2 * config.clients).view(config.clients, 2)
     channel = catalog.build_channel(config.channel, config.snr[0])
-    for label in config.schemes:
-        try:
-            scaling = catalog.SCALINGS[config.scaling]
-            airfl.aggregate(probe, config.built(label), channel, scaling=scaling, seed=0)
-        except Exception as error:
-            raise ValueError(f"scheme {label!r} cannot run: {error}") from error
-    return f"data {data.checksum:08x}, model {_model_checksum(config, data):08x}"
+    scheme, scaling = config.built(label), catalog.SCALINGS[config.scaling]
+    _attempt(
+        f"scheme {label!r} cannot run",
+        lambda: airfl.aggregate(probe, scheme, channel, scaling=scaling, seed=0),
+    )
 
 
-def _model_checksum(config: Config, data: Dataset) -> int:
-    shape = tuple(data.x_train.shape[1:])
-    batch = data.x_train[: min(2, config.batch_size)]
-    with torch.random.fork_rng([]):
-        model = build_model(config.model, shape, data.classes)
-        try:
-            scores = model(batch)
-        except Exception as error:
-            raise ValueError(
-                f"model {config.model!r} fails on a batch of shape {tuple(batch.shape)}: {error}"
-            ) from error
-    got = tuple(scores.shape) if isinstance(scores, torch.Tensor) else type(scores).__name__
-    if isinstance(got, str) or len(got) != 2 or got[0] != len(batch) or got[1] < data.classes:
-        raise ValueError(
-            f"model {config.model!r} must return scores of shape ({len(batch)}, {data.classes}) "
-            f"for a batch of {len(batch)} (got {got})"
-        )
-    if not scores.requires_grad:
-        raise ValueError(f"model {config.model!r} has no parameter to train")
-    layout = [(name, tuple(tensor.shape)) for name, tensor in model.state_dict().items()]
-    return zlib.crc32(repr(layout).encode())
+def _attempt(failure: str, action: Callable[[], Any]) -> None:
+    try:
+        action()
+    except Exception as error:
+        raise ValueError(f"{failure}: {error}") from error

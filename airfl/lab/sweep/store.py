@@ -1,22 +1,23 @@
-"""A results folder: what it records, atomic writes, and which runs have finished."""
+"""A results folder: atomic writes, one writer at a time, and the runs that have finished."""
 
-import hashlib
 import json
 import os
-import platform
 import warnings
-from importlib.metadata import version
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import filelock
 import tomli_w
 
 import airfl
-from airfl.lab.settings.config import Config, Run
-from airfl.lab.training.run import Row
+from airfl.lab.sweep import manifest as manifests
+from airfl.lab.sweep.manifest import FORMAT, Entry, Manifest
 
-FORMAT = 1
 MANIFEST = "manifest.json"
+
+Row = dict[str, Any]
 
 _OUTPUTS = (
     "runs",
@@ -27,8 +28,6 @@ _OUTPUTS = (
     "report.html",
     "table.tex",
 )
-# These may change between a sweep's start and its end. The fingerprint vouches for the data.
-_FREE_SETTINGS = ("data_dir", "download", "title")
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -45,86 +44,133 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def new_manifest(config: Config, fingerprint: str) -> dict[str, Any]:
-    """Return what a folder records about its sweep."""
-    libraries = {name: version(name) for name in ("torch", "flwr", "numpy", "scipy")}
-    return {
-        "format": FORMAT,
-        "config": config.as_table(),
-        "runs": len(config.runs()),
-        "fingerprint": fingerprint,
-        "versions": {"airfl": airfl.__version__, "python": platform.python_version(), **libraries},
-    }
+class Folder:
+    """The runs in a results folder. Only files that a run's identity names are ever read."""
 
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.manifest: Manifest = {"index": [], "format_1_files": {}}
+        self._stored: Any = None
+        if (path / MANIFEST).is_file():
+            self._stored = stored = _read_json(path / MANIFEST)
+            if not isinstance(stored, dict) or "format" not in stored:
+                raise ValueError(f"{path / MANIFEST} was not written by airfl")
+            if stored["format"] not in (1, FORMAT):
+                raise ValueError(
+                    f"{path} has format {stored['format']}, and airfl {airfl.__version__} reads "
+                    f"up to format {FORMAT}: upgrade airfl"
+                )
+            self.manifest = manifests.from_format_1(stored) if stored["format"] == 1 else stored
 
-def read_manifest(folder: Path) -> dict[str, Any]:
-    """Return a folder's manifest, refusing a format that this version does not know."""
-    if not (folder / MANIFEST).is_file():
-        raise FileNotFoundError(f"{folder} is not a results folder: it has no {MANIFEST}")
-    manifest = _read_json(folder / MANIFEST)
-    if not isinstance(manifest, dict) or "format" not in manifest:
-        raise ValueError(f"{folder / MANIFEST} was not written by airfl")
-    if manifest["format"] != FORMAT:
-        raise ValueError(
-            f"{folder} has format {manifest['format']}, and airfl {airfl.__version__} reads "
-            f"format {FORMAT}: upgrade airfl"
+    def file_of(self, entry: Entry) -> Path | None:
+        """Return the file of a run, or None if it has not finished."""
+        names = [f"{entry.stem}.json", *self.manifest["format_1_files"].get(entry.id, ())]
+        paths = (self.path / "runs" / Path(name).name for name in names)
+        return next((path for path in paths if path.is_file()), None)
+
+    def model_path(self, entry: Entry) -> Path:
+        """Return where a run's trained weights are kept."""
+        return self.path / "models" / f"{entry.stem}.pt"
+
+    def read(self, entry: Entry) -> list[Row] | None:
+        """Return the rows of a run, or None if it has not finished."""
+        if not (path := self.file_of(entry)):
+            return None
+        content = _read_json(path)
+        if path.stem != entry.stem and isinstance(content, list):  # format 1 kept the rows alone
+            content = {"id": entry.id, "rows": content}
+        if not isinstance(content, dict) or content.get("id") != entry.id or not content["rows"]:
+            raise ValueError(f"{path} is not the run that its name says; restore or remove it")
+        rows: list[Row] = content["rows"]
+        return rows
+
+    def save(self, entry: Entry, rows: list[Row], model: bytes | None) -> None:
+        """Record a finished run, with all that identifies it. One that is there already stays."""
+        if model:
+            write_atomically(self.model_path(entry), model)
+        if not self.file_of(entry):
+            setup = self.manifest["setups"][entry.setup]
+            run = {"id": entry.id, "setup": setup, "versions": manifests.versions(), "rows": rows}
+            write_atomically(self.path / "runs" / f"{entry.stem}.json", json.dumps(run) + "\n")
+
+    def adopt(self, new: Manifest) -> list[str]:
+        """Make `new` the folder's study, if it does not contradict a finished run; return notes."""
+        old = self.manifest
+        finished = [entry for entry in manifests.entries_of(old) if self.file_of(entry)]
+        now = {_place(entry): entry for entry in manifests.entries_of(new)}
+        notes = []
+        for entry in finished:
+            if (rival := now.get(_place(entry))) and rival.id != entry.id:
+                before, after = old["setups"][entry.setup], new["setups"][rival.setup]
+                tuned = [_as_in_a_setup(key) for key in (*entry.tuned, *rival.tuned)]
+                if found := manifests.differences(before, after, ["rounds", *tuned]):
+                    raise FileExistsError(
+                        f"{self.path} holds results of another config: {found[0]}. Choose another "
+                        "--out, or make that setting an axis under [sweep]"
+                    )
+                if reason := before.get("format_1"):
+                    notes.append(f"{entry.scheme} trains anew: its runs are {reason[5:]}.")
+        ids = {entry.id for entry in manifests.entries_of(new)}
+        retired = {e.id for e in finished if not e.trial and not e.tuned} - ids
+        if retired:
+            notes.append(
+                f"{len(retired)} finished runs had other code, rounds or settings. They stay in "
+                "the folder, outside this report, for a config that has them again."
+            )
+        if (
+            finished
+            and old["versions"] != new["versions"]
+            and not all(map(self.file_of, manifests.entries_of(new)))
+        ):
+            warnings.warn(
+                f"{self.path} was started with {old['versions']}; its remaining runs will use "
+                f"{new['versions']}",
+                stacklevel=2,
+            )
+        if self._stored and self._stored["format"] == 1:
+            write_atomically(
+                self.path / "manifest.format1.json", json.dumps(self._stored, indent=1)
+            )
+        kept = {"format_1_files": old["format_1_files"]}
+        self.manifest = self._stored = (
+            new | kept | ({"versions": old["versions"]} if len(retired) < len(finished) else {})
         )
-    return manifest
+        write_atomically(self.path / MANIFEST, json.dumps(self.manifest, indent=1) + "\n")
+        write_atomically(self.path / "resolved.toml", tomli_w.dumps(new["config"]))
+        return list(dict.fromkeys(notes))
 
 
-def claim(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
-    """Start a sweep in `folder`, or check that the one there is the same; return its manifest."""
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"out must be a folder, and {folder} is a file")
-    if (folder / MANIFEST).exists():
-        stored = read_manifest(folder)
-        _check_same_sweep(folder, stored, manifest)
-        manifest = stored | {"config": manifest["config"]}
-    elif taken := [name for name in _OUTPUTS if (folder / name).exists()]:
+@contextmanager
+def claimed(path: Path) -> Iterator[Folder]:
+    """Hold a folder for one sweep. The system frees the lock, however the process ends."""
+    if path.exists() and not path.is_dir():
+        raise NotADirectoryError(f"out must be a folder, and {path} is a file")
+    taken = [name for name in _OUTPUTS if (path / name).exists()]
+    if taken and not (path / MANIFEST).exists():
         raise FileExistsError(
-            f"{folder} holds {', '.join(taken)} but no {MANIFEST}: choose another --out"
+            f"{path} holds {', '.join(taken)} but no {MANIFEST}: choose another --out"
         )
-    write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
-    write_atomically(folder / "resolved.toml", tomli_w.dumps(manifest["config"]))
-    return manifest
-
-
-def run_path(folder: Path, run: Run) -> Path:
-    """Return a run's file. Its name holds a digest of the label, which may be any text."""
-    digest = hashlib.sha256(run.label.encode()).hexdigest()[:12]
-    return folder / "runs" / f"{digest}_{run.snr_db!r}dB_seed{run.seed}.json"
-
-
-def save_run(folder: Path, run: Run, rows: list[Row]) -> None:
-    """Record a finished run."""
-    write_atomically(run_path(folder, run), json.dumps(rows) + "\n")
-
-
-def read_rows(folder: Path) -> list[Row]:
-    """Return the rows of all finished runs."""
-    return [row for path in sorted(folder.glob("runs/[0-9a-f]*.json")) for row in _read_json(path)]
-
-
-def _check_same_sweep(folder: Path, stored: dict[str, Any], new: dict[str, Any]) -> None:
-    before, after = stored["config"], new["config"]
-    differences = [
-        f"{key} was {before.get(key)!r} and is now {after.get(key)!r}"
-        for key in {**before, **after}
-        if key not in _FREE_SETTINGS and before.get(key) != after.get(key)
-    ]
-    if not differences and stored["fingerprint"] != new["fingerprint"]:
-        differences = [f"it had {stored['fingerprint']}, and this has {new['fingerprint']}"]
-    if differences:
+    path.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(path / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
         raise FileExistsError(
-            f"{folder} holds results of another config: {differences[0]}. "
-            "Choose another --out, or remove that folder"
-        )
-    if stored["versions"] != new["versions"]:
-        warnings.warn(
-            f"{folder} was started with {stored['versions']}; its remaining runs will use "
-            f"{new['versions']}",
-            stacklevel=2,
-        )
+            f"another sweep is running in {path}: wait for it, or choose another --out"
+        ) from None
+    try:
+        yield Folder(path)
+    finally:
+        lock.release()
+
+
+def _place(entry: Entry) -> str:
+    trial = entry.tuned if entry.trial else None
+    return json.dumps([entry.scheme, entry.snr_db, entry.seed, entry.point, trial], sort_keys=True)
+
+
+def _as_in_a_setup(key: str) -> str:
+    return f"scheme.{key.rpartition('.')[2]}" if key.startswith("scheme.") else key
 
 
 def _read_json(path: Path) -> Any:

@@ -1,13 +1,16 @@
 """Built-in models. Each takes the shape of one input and the number of classes."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import nn
 
-from airfl.lab.settings.importing import locate
+from airfl.lab.settings.importing import resolve
+from airfl.lab.settings.tables import plain
 
 Shape = tuple[int, ...]
 
@@ -54,26 +57,54 @@ MODELS: dict[str, Callable[[Shape, int], nn.Module]] = {
 }
 
 
-def build_model(name: str, shape: Shape, classes: int) -> nn.Module:
-    """Build a built-in model, or call the user's function with (shape, classes) or with nothing."""
+_CLASSES = "classes num_classes n_classes nb_classes num_labels num_outputs n_outputs"
+_CLASSES += " output_dim out_dim output_size out_features"
+_FEATURES = "input_dim in_dim in_features num_features n_features n_inputs"
+
+
+def build_model(model: Any, shape: Shape, classes: int) -> nn.Module:
+    """Build a built-in model or the user's. A module that is already built is copied."""
+    factory, name = resolve("model", model, MODELS), plain(model)
+    if isinstance(factory, nn.Module):
+        return copy.deepcopy(factory)
     if name in MODELS:
         return MODELS[name](shape, classes)
-    function = locate("model", name)
     try:
-        parameters = list(inspect.signature(function).parameters.values())
-        # Defaults of a user's own, such as a hidden size, must not be overridden by position.
-        wanted = any(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters)
-        model = function(shape, classes) if wanted else function()
+        built = _call(factory, shape, classes)
     except Exception as error:
         raise ValueError(
-            f"model {name!r} must be a function of (shape, classes), or of nothing, that builds "
-            f"a model; calling it gave {type(error).__name__}: {error}"
+            f"model {name!r} must be a function of (shape, classes), of names such as num_classes, "
+            f"or of nothing, that builds a model; calling it gave {type(error).__name__}: {error}"
         ) from error
-    if not isinstance(model, nn.Module):
+    if not isinstance(built, nn.Module):
         raise TypeError(
-            f"model {name!r} must return a torch.nn.Module (got {type(model).__name__})"
+            f"model {name!r} must return a torch.nn.Module (got {type(built).__name__})"
         )
-    return model
+    return built
+
+
+def _call(factory: Callable[..., Any], shape: Shape, classes: int) -> Any:
+    """Pass what a parameter's name asks for. Others, such as a hidden size, keep their defaults."""
+    known: dict[str, Any] = {
+        **dict.fromkeys(_CLASSES.split(), classes),
+        **dict.fromkeys(_FEATURES.split(), math.prod(shape)),
+        **dict.fromkeys(("shape", "input_shape", "in_shape"), shape),
+        **dict.fromkeys(("in_channels", "in_chans", "input_channels"), shape[0]),
+    }
+    parameters = inspect.signature(factory).parameters
+    required = [
+        name
+        for name, p in parameters.items()
+        if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    ]
+    if "input_size" in required:  # with a default, it is as likely the side of an image
+        known["input_size"] = math.prod(shape)
+    if not known.keys() >= set(required):
+        return factory(shape, classes)
+    arguments = {name: known[name] for name in parameters if name in known}
+    if str(getattr(factory, "__module__", "")).startswith("torchvision.models"):
+        arguments["num_classes"] = classes
+    return factory(**arguments)
 
 
 def _image(model: str, shape: Shape) -> Shape:

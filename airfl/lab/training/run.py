@@ -1,25 +1,34 @@
 """One training run: a real ClientApp and `strategy.start()` on the in-process Grid."""
 
+import io
 import logging
-import math
-import random
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from flwr.app import ArrayRecord, Message, MetricRecord
-from flwr.serverapp import strategy as flower_strategies
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
 
 from airfl.flower import InProcessGrid, OverTheAir
 from airfl.lab.data.dataset import Dataset
+from airfl.lab.seeding import seeded_globally
 from airfl.lab.settings import catalog
 from airfl.lab.settings.config import Config, Run
+from airfl.lab.settings.importing import resolve
+from airfl.lab.training.strategies import STRATEGIES, build_strategy
 from airfl.lab.training.task import Task
 
 Row = dict[str, Any]
 
 DIVERGED_LOSS = 1e6
+
+
+class Trained(NamedTuple):
+    """A row a round, and the last model as a saved state dict if it was asked for."""
+
+    rows: list[Row]
+    model: bytes | None
 
 
 class _Diverged(Exception):
@@ -29,63 +38,78 @@ class _Diverged(Exception):
 class _Recording(OverTheAir):
     """Keeps each round's metrics where the evaluation that follows can read them."""
 
-    metrics: Row
+    latest_metrics: Row | None = None
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        config["server-round"] = server_round  # which a strategy of the user's may not send
+        return super().configure_train(server_round, arrays, config, grid)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         arrays, metrics = super().aggregate_train(server_round, replies)
-        self.metrics = {k: v for k, v in (metrics or {}).items() if k != "partition-id"}
+        self.latest_metrics = {k: v for k, v in (metrics or {}).items() if k != "partition-id"}
         return arrays, metrics
 
 
 def train_run(
-    config: Config, run: Run, data: Dataset, on_round: Callable[[], None] = lambda: None
-) -> list[Row]:
-    """Train, and return a row a round.
+    config: Config,
+    run: Run,
+    data: Dataset,
+    keep_model: bool = False,
+    on_round: Callable[[], None] = lambda: None,
+) -> Trained:
+    """Train under a config that has no axes.
 
-    A run has diverged when its test loss is not finite or passes `DIVERGED_LOSS`, or when no
-    client's model is finite. It stops there, and all of its rows say so.
+    A run has diverged when its test loss is not finite or passes `DIVERGED_LOSS` (for regression,
+    times the labels' mean square), or when no client's model is finite. It stops there, and all of
+    its rows say so.
     """
     rows: list[Row] = []
+    model = ArrayRecord()
+    ceiling = DIVERGED_LOSS * (1 + data.regression * float(data.y_test.double().square().mean()))
 
     def record(server_round: int, arrays: ArrayRecord) -> None:
+        nonlocal model
         if server_round == 0:
             return
-        scores = dict(task.evaluate(server_round, arrays))
+        model = arrays
         row: Row = {"scheme": run.label, "snr_db": run.snr_db, "seed": run.seed}
-        row |= {"round": server_round, **scores, **strategy.metrics}
+        row |= {"round": server_round, **task.evaluate(server_round, arrays)}
+        row |= {
+            key: value for key, value in (strategy.latest_metrics or {}).items() if key not in row
+        }
         rows.append(row | {"plan": str(strategy.last_plan or "")})
         on_round()
-        if math.isnan(row["loss"]) or row["loss"] > DIVERGED_LOSS or not row["clients"]:
+        if not row["loss"] <= ceiling or (row["left_out"] and not row["clients"]):
             raise _Diverged
 
     status = "ok"
     with isolated(config, run.seed):
-        task, strategy = Task(config, run.seed, data), _strategy(config, run)
+        task, strategy = Task(config, run.seed, data), strategy_of(config, run)
         grid = InProcessGrid(task.client_app(), config.clients, raise_errors=True)
         try:
             strategy.start(grid, task.initial_arrays, config.rounds, evaluate_fn=record)
         except _Diverged:
             status = "diverged"
-    return [row | {"status": status} for row in rows]
+    saved = io.BytesIO()
+    if keep_model:
+        torch.save(model.to_torch_state_dict(), saved)
+    return Trained([row | {"status": status} for row in rows], saved.getvalue() or None)
 
 
-def _strategy(config: Config, run: Run) -> _Recording:
-    inner = getattr(flower_strategies, catalog.STRATEGIES[config.strategy][0])(
-        fraction_train=config.participation,
-        fraction_evaluate=0.0,
-        min_train_nodes=max(1, round(config.participation * config.clients)),
-        min_available_nodes=config.clients,
-        **config.strategy_options,
-    )
+def strategy_of(config: Config, run: Run) -> _Recording:
+    """Return the run's strategy, wrapped in its radio."""
     return _Recording(
-        inner,
+        build_strategy(config),
         config.built(run.label),
         catalog.build_channel(config.channel, run.snr_db),
         scaling=catalog.SCALINGS[config.scaling],
         seed=run.seed,
         send=config.send,
+        weights=resolve("weights", config.weights, {}),
     )
 
 
@@ -94,16 +118,18 @@ def isolated(config: Config, seed: int) -> Iterator[None]:
     """Set the process-wide state that a run depends on, and put it back afterwards.
 
     Flower samples clients with Python's global generator, and the number of threads decides the
-    order of floating-point sums. What Flower would log is in the rows.
+    order of floating-point sums. What Flower would log is in the rows; airfl's own warnings about
+    a user's strategy are not, and stay.
     """
-    logger = logging.getLogger("flwr")
-    level, threads, state = logger.level, torch.get_num_threads(), random.getstate()
-    logger.setLevel(logging.ERROR)
+    flower, ours = logging.getLogger("flwr"), logging.getLogger("flwr.airfl")
+    levels, threads = (flower.level, ours.level), torch.get_num_threads()
+    flower.setLevel(logging.ERROR)
+    ours.setLevel(logging.ERROR if config.strategy in list(STRATEGIES) else logging.WARNING)
     torch.set_num_threads(config.threads)
-    random.seed(seed)
     try:
-        yield
+        with seeded_globally(seed):
+            yield
     finally:
-        logger.setLevel(level)
+        flower.setLevel(levels[0])
+        ours.setLevel(levels[1])
         torch.set_num_threads(threads)
-        random.setstate(state)

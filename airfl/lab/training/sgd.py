@@ -5,13 +5,15 @@ from torch import Tensor, nn
 
 
 class LocalSGD:
-    """g = ∇loss + μ·(w − w₀); v = momentum·v + g; w = w − rate·v.
+    """g = ∇loss + μ·(w − w₀) + decay·w; v = momentum·v + g; w = w − rate·v.
 
     Written out because `torch.optim`'s bookkeeping takes a fifth of a small model's round.
     """
 
-    def __init__(self, model: nn.Module, rate: float, momentum: float, proximal_mu: float) -> None:
-        self._rate, self._momentum, self._mu = rate, momentum, proximal_mu
+    def __init__(
+        self, model: nn.Module, rate: float, momentum: float, proximal_mu: float, decay: float = 0.0
+    ) -> None:
+        self._rate, self._momentum, self._mu, self._decay = rate, momentum, proximal_mu, decay
         self._weights = [weight for weight in model.parameters() if weight.requires_grad]
         self._anchors = [weight.detach().clone() for weight in self._weights if proximal_mu]
         self._velocities = [torch.zeros_like(weight) for weight in self._weights if momentum]
@@ -25,6 +27,8 @@ class LocalSGD:
                     continue
                 if self._mu:
                     gradient = (weight - self._anchors[index]).mul_(self._mu).add_(gradient)
+                if self._decay:
+                    gradient = gradient.add(weight, alpha=self._decay)
                 if self._momentum:
                     gradient = self._velocities[index].mul_(self._momentum).add_(gradient)
                 weight.add_(gradient, alpha=-self._rate)

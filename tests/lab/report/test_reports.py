@@ -1,6 +1,10 @@
 import csv
 import math
+import os
 import re
+import shutil
+import subprocess
+import sys
 from html.parser import HTMLParser
 
 import numpy as np
@@ -11,6 +15,7 @@ from scipy import stats
 import airfl
 from airfl import lab
 from airfl.lab import paper
+from airfl.lab.report import latex, style, tables, terminal
 
 LABELS = ["=cmd|<script>alert(1)</script>", r"_50% & $\oops{ [red]#1"]
 
@@ -61,8 +66,8 @@ def test_labels_stay_text_and_the_page_loads_nothing(cli, tiny, tmp_path):
     assert all(address.startswith("data:") for address in page.addresses)
     for file in ("rounds.csv", "summary.csv"):
         assert {row["scheme"] for row in read_csv(tmp_path / file)} == {f"'{LABELS[0]}", LABELS[1]}
-    latex = (tmp_path / "table.tex").read_text(encoding="ascii")
-    assert r"\_50\% \& \$\textbackslash{}oops\{ {[}red]\#1 & $-$10 &" in latex
+    source = (tmp_path / "table.tex").read_text(encoding="ascii")
+    assert r"\_50\% \& \$\textbackslash{}oops\{ {[}red]\#1 & $-$10 &" in source
     assert LABELS[1] in cli("report", tmp_path)[1]
 
 
@@ -78,6 +83,89 @@ def test_intervals_are_students_t_and_gaps_are_paired(tiny):
         assert estimate == pytest.approx(((low + high) / 2, (high - low) / 2))
         assert estimate.margin > 0
     assert math.isnan(lab.compare(**tiny).summary[0].accuracy.margin)
+
+
+def made_up(accuracies, status, labels=("stalls", "explodes"), size=1.0):
+    """Results in which the second scheme's low accuracies have `status`."""
+    costs = dict.fromkeys(("channel_uses", "airtime_s", "power", "nmse"), size)
+    costs |= {"side_bits": 0, "side_airtime_s": 0, "left_out": 0, "round": 1, "snr_db": -10.0}
+    rows = [
+        costs
+        | {"scheme": label, "seed": seed, "accuracy": accuracy, "worst_accuracy": accuracy}
+        | {"status": status if index and accuracy < 0.5 else "ok"}
+        for index, label in enumerate(labels)
+        for seed, accuracy in enumerate(accuracies)
+    ]
+    config = {"schemes": list(labels), "seeds": 9, "rounds": 1}
+    config["scheme"] = {label: {"type": "analog"} for label in labels}
+    return lab.Results({"config": config, "versions": {}, "runs": len(rows)}, rows)
+
+
+def test_diverging_does_not_raise_a_score_and_the_caption_counts_seeds():
+    results = made_up([0.8, 0.81, 0.1, 0.1, 0.1], "diverged")
+    stalls, explodes = results.summary
+    assert explodes.accuracy == stalls.accuracy
+    assert explodes.accuracy.mean == pytest.approx(0.382)
+    assert re.search("over 5 seeds.*3 run.s. diverged", tables.caption(results))
+
+
+def test_the_summary_shows_the_power_that_was_transmitted(tiny):
+    channel = {"path_loss_db": [0, 0, 0, 20]}
+    results = lab.compare(**tiny | {"schemes": "digital", "snr": 0}, channel=channel)
+    (line,) = tables.summary_lines(results)
+    assert (line.cells["Power"], results.summary[0].power) == ("100.00", pytest.approx(1))
+    assert "transmit power reached 100" in line.notes[0]
+
+
+def test_figures_follow_the_axes_at_a_columns_width(tiny, tmp_path):
+    settings = tiny | {"snr": 0, "schemes": "ideal,analog"}
+    lab.compare(**settings, sweep={"partition": ["iid", "shards"]}, out=tmp_path)
+    assert (tmp_path / "figures/accuracy_by_partition.png").is_file()
+    for pdf in tmp_path.glob("figures/*.pdf"):
+        assert b"/MediaBox [ 0 0 252 " in pdf.read_bytes()
+    assert (
+        min(v for k, v in style._SETTINGS.items() if k.endswith("size") and "lines" not in k) >= 7
+    )
+    assert {row["partition"] for row in read_csv(tmp_path / "summary.csv")} == {"iid", "shards"}
+
+
+def test_latex_spells_greek_and_accents_and_other_scripts_get_a_warning():
+    assert latex.escaped("α=Λé") == r"$\alpha$=$\Lambda$\'{e}"
+    with pytest.warns(UserWarning, match="pdflatex cannot print"):
+        assert latex.escaped("a表") == "a?"
+    with (
+        pytest.warns(UserWarning, match="no installed font has"),
+        style.applied("\U00016fe4\U00018b00"),
+    ):
+        pass
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_table_compiles_and_fits_a_column(tmp_path):
+    labels = ("α=0.5, λ²", "Digital(slices=(1,1,1,1,1,1),detector='map-exact')")
+    (tmp_path / "t.tex").write_text(latex.table(made_up([0.8, 0.1], "diverged", labels, 54321.5)))
+    (tmp_path / "paper.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs}\textwidth=252pt\begin{document}"
+        r"\noindent\input{t}\end{document}"
+    )
+    log = subprocess.check_output(["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, text=True)
+    assert "Overfull" not in log
+
+
+def test_no_number_is_broken_at_80_columns(monkeypatch, capsys):
+    monkeypatch.setenv("COLUMNS", "80")
+    lines = tables.summary_lines(made_up([0.8, 0.1], "diverged", ("a" * 60, "b"), 1234567.8))
+    terminal.show_lines(lines)
+    printed = capsys.readouterr().out
+    assert max(map(len, printed.splitlines())) <= 80
+    for name in ("Accuracy", "NMSE (dB)", "Power"):
+        assert printed.count(lines[0].cells[name].replace(" ", "")) >= 2
+
+
+def test_output_works_on_a_cp1252_stream():
+    env = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    printed = subprocess.check_output([sys.executable, "-m", "airfl", "plan"], env=env)
+    assert "-27.8" in printed.decode("cp1252")
 
 
 def test_plan_lists_each_scheme(cli):

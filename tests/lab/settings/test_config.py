@@ -1,4 +1,6 @@
 import codecs
+import subprocess
+import sys
 
 import pytest
 from helpers import flags
@@ -83,6 +85,17 @@ def test_however_a_file_is_saved_it_means_the_same(tmp_path, data):
         ('[channel]\nfading = "rayleigh"\ncoherence = 2', "coherence must be at least"),
         ("[channel]\npath_loss_db = [1, 2]", "path_loss_db must have size 10"),
         ("[strategy_options]\neta = 1", "unknown strategy_options (fedavg) key 'eta'"),
+        ("[sweep]\nseeds = [1, 2]", "belongs to the whole study"),
+        ("[sweep]\nclient = [2]", "Did you mean 'clients'?"),
+        ("[sweep]\nclients = [2, 2]", "holds 2 twice"),
+        ("[sweep]\nrounds = [2, 0]", "rounds must be from 1"),
+        ('[sweep]\nfading = ["rayleigh"]', 'Did you mean "channel.fading"?'),
+        ('[sweep]\n"scheme.sign.slots" = [1, 2]', "unknown scheme in scheme.sign.slots"),
+        ("[override.digtal]\nlr = 1", "Did you mean 'digital'?"),
+        ('optimizer = "adam"\nmomentum = 0.5', "unexpected keyword argument 'momentum'"),
+        ('metrics = ["r2"]', "not for classification"),
+        ('strategy = "flwr.serverapp.strategy:Krum"', "needs each client's arrays"),
+        ("target = 80", "from 0 to 1"),
         ("rounds = ", "not valid TOML"),
         ('data_dir = "C:\\Users\\me"', "Put a Windows path in single quotes"),
         ("model = “cnn”", "use plain quotes"),
@@ -134,3 +147,18 @@ def test_a_users_data_model_and_scheme_are_found_beside_the_config(tiny, tmp_pat
     )
     (row,) = lab.compare(tmp_path / "c.toml").rows
     assert row["nmse"] == pytest.approx(0.25, rel=1e-4)
+
+
+@pytest.mark.parametrize("key", ["lr_decay", "epochs_total", "metric_name", "noise"])
+def test_only_a_near_miss_gets_a_suggestion(cli, key):
+    with pytest.raises(ValueError, match=f"unknown config key '{key}'. The choices"):
+        lab.compare(**{key: 1})
+    assert "Did you mean" not in cli("compare", f"--{key.replace('_', '-')}")[1]
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["compare", "--help"], ["compare", "--rouns=2"]])
+def test_help_and_a_mistyped_flag_load_no_torch(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "airfl", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert "Usage: " in done.stdout + done.stderr
+    assert " torch" not in done.stderr

@@ -12,6 +12,7 @@ import pytest
 from helpers import ROOT, flags
 
 from airfl import lab
+from airfl.lab.settings.tables import flattened
 from airfl.lab.sweep import executors, store
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -65,8 +66,8 @@ def test_a_folder_with_other_results_is_never_overwritten(tiny, tmp_path):
     out = tmp_path / "out"
     lab.compare(**tiny, out=out)
     before = {path: path.read_bytes() for path in out.rglob("*.*")}
-    with pytest.raises(FileExistsError, match="rounds was 2 and is now 3"):
-        lab.compare(**tiny | {"rounds": 3}, out=out)
+    with pytest.raises(FileExistsError, match=r"learning_rate was .* and is now 0\.5"):
+        lab.compare(**tiny, learning_rate=0.5, out=out)
     with np.load(tiny["dataset"]) as data:
         changed = {"x": data["x"] + 1, "y": data["y"]}
     np.savez(tiny["dataset"], **changed)
@@ -97,7 +98,8 @@ def test_a_stored_format_1_folder_still_opens_whole(cli, tmp_path):
     assert (folder / "rounds.csv").read_text() == stored_csv
     results = lab.load_results(folder)
     assert (len(results.rows), results.missing_runs) == (6, 0)
-    assert lab.Config(**results.config).as_table() == results.config
+    rebuilt = flattened(lab.Config(**results.config).as_table())
+    assert flattened(results.config).items() <= rebuilt.items()
     assert cli("compare", folder / "resolved.toml", "--out", folder)[0] == 0
     assert (folder / "rounds.csv").read_text() == stored_csv
 

@@ -39,13 +39,13 @@ def test_a_sweep_leaves_the_callers_global_state_alone(tiny):
     assert (random.getstate(), torch.get_num_threads()) == before[1:]
 
 
-@pytest.mark.parametrize(("momentum", "mu"), [(0, 0), (0.9, 0), (0.5, 2.0)])
-def test_local_sgd_is_torchs(momentum, mu):
+@pytest.mark.parametrize(("momentum", "mu", "decay"), [(0, 0, 0), (0.9, 0, 0), (0.5, 2.0, 0.3)])
+def test_local_sgd_is_torchs(momentum, mu, decay):
     torch.manual_seed(0)
     ours, x = torch.nn.Linear(5, 3), torch.randn(8, 5)
     theirs, start = copy.deepcopy(ours), copy.deepcopy(ours)
-    own = LocalSGD(ours, 0.1, momentum, mu)
-    reference = torch.optim.SGD(theirs.parameters(), 0.1, momentum)
+    own = LocalSGD(ours, 0.1, momentum, mu, decay)
+    reference = torch.optim.SGD(theirs.parameters(), 0.1, momentum, weight_decay=decay)
     for _ in range(4):
         own.step(ours(x).square().mean())
         pairs = zip(theirs.parameters(), start.parameters(), strict=True)
@@ -68,6 +68,11 @@ def test_local_sgd_is_torchs(momentum, mu):
         {"local_epochs": 2},
         {"learning_rate": 0.05},
         {"momentum": 0.5},
+        {"weight_decay": 0.01},
+        {"optimizer": "adam", "learning_rate": 1e-3},
+        {"optimizer_options": {"nesterov": True}, "momentum": 0.5},
+        {"schedule": "cosine"},
+        {"schedule": "step"},
         {"batch_size": 7},
         {"partition": "dirichlet"},
         {"partition": "shards"},
@@ -121,7 +126,7 @@ def test_a_run_that_diverges_is_recorded_and_the_sweep_goes_on(tiny, tmp_path):
     results = lab.compare(**settings, out=tmp_path / "out")
     assert [(entry.seeds, entry.diverged) for entry in results.summary] == [(0, 1), (1, 0)]
     assert "1 of 1 diverged" in (tmp_path / "out/report.html").read_text()
-    assert ",diverged\n" in (tmp_path / "out/rounds.csv").read_text()
+    assert ",diverged," in (tmp_path / "out/rounds.csv").read_text()
 
 
 def test_a_run_in_which_every_client_blows_up_is_diverged(tiny, tmp_path):

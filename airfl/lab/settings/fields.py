@@ -1,0 +1,85 @@
+"""Every setting, with its default and its help. This module loads no torch, for `--help`'s sake."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+DEFAULT_SCHEMES = ("ideal", "analog", "digital", "adaptive", "hybrid")
+# These say where and how a sweep runs, and leave its numbers alone.
+EXECUTION_KEYS = ("out", "jobs", "ray", "save_models")
+# Keys, in any table, whose value may name code of the user's own.
+CODE_KEYS = ("model", "optimizer", "schedule", "loss", "metrics", "strategy", "weights", "type")
+
+
+def setting(default: Any, text: str, *, of_study: bool = False) -> Any:
+    """Declare a setting with the help that its flag shows.
+
+    One `of_study` says which runs there are, or how they are shown. It is no part of a run.
+    """
+    metadata = {"help": text, "of_study": of_study}
+    if isinstance(default, dict):
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The settings, unchecked. Their names are the TOML keys and, with hyphens, the flags."""
+
+    schemes: Any = setting(
+        None, f"Names or labels. Default: {','.join(DEFAULT_SCHEMES)}.", of_study=True
+    )
+    snr: Any = setting((-20, -10, 0, 10, 15, 20), "SNRs in dB, as in --snr=-10,10.", of_study=True)
+    rounds: int = setting(10, "Rounds of each run.")
+    clients: int = setting(10, "Number of clients.")
+    seeds: int = setting(1, "Number of seeds; two or more give intervals.", of_study=True)
+    dataset: Any = setting(
+        "fashion-mnist-6k", "mnist, fashion-mnist, cifar10, .npz, .csv or folder."
+    )
+    data_dir: str = setting("data", "Folder for a public data set.", of_study=True)
+    download: bool = setting(True, "Whether to fetch a missing public data set.", of_study=True)
+    image_size: int | None = setting(None, "Resize and crop an image folder to this square.")
+    label_column: str | None = setting(None, "Of a table. Default: label, or else the last.")
+    standardize: bool | None = setting(None, "Default: all inputs but rows of integers.")
+    task: str | None = setting(None, "classification or regression. Default: as the loss says.")
+    validation: float | None = setting(None, "Evaluate on this share of the training set instead.")
+    model: Any = setting("mlp", "mlp, cnn, resnet18, module:name or file.py:name.")
+    partition: str = setting("iid", "iid, dirichlet or shards.")
+    alpha: float = setting(0.3, "Concentration of the dirichlet partition.")
+    shards: int = setting(2, "Label shards a client in the shards partition.")
+    imbalance: float = setting(0.0, "Standard deviation of the log of client sizes.")
+    participation: float = setting(1.0, "Share of the clients that train in a round.")
+    local_epochs: int = setting(1, "Passes over its data that a client makes in a round.")
+    batch_size: int = setting(32, "Local batch size.")
+    optimizer: Any = setting("sgd", "sgd, adam, adamw, rmsprop, adagrad or file.py:name.")
+    learning_rate: float = setting(0.1, "Of the clients' optimizer.")
+    momentum: float = setting(0.0, "Of the clients' optimizer, which restarts each round.")
+    weight_decay: float = setting(0.0, "Of the clients' optimizer.")
+    schedule: Any = setting("constant", "Or cosine, linear, step, inverse-sqrt, file.py:name.")
+    loss: Any = setting(None, "cross-entropy, mse, mae, huber or file.py:name.")
+    metrics: Any = setting((), "More test metrics: top5, f1, mae, r2, file.py:name and others.")
+    strategy: Any = setting(
+        "fedavg", "Or fedprox, fedavgm, fedadam, fedyogi, fedadagrad, file.py:name."
+    )
+    weights: Any = setting(None, "file.py:name, for a strategy that averages by itself.")
+    scaling: str = setting("whiten", "whiten, minmax, or fixed for the range -1 to 1.")
+    send: str = setting("updates", "What clients send: updates or weights.")
+    device: str = setting("cpu", "Torch device for training, such as cuda.")
+    threads: int = setting(1, "Torch threads a run. It changes the last digits of results.")
+    title: str = setting("AirComp comparison", "Heading of the report.", of_study=True)
+    target: float | None = setting(
+        None, "Accuracy to reach. Default: ideal's less 0.01.", of_study=True
+    )
+    scheme: Any = setting({}, "A scheme's option, as in digital.detector=mmse. Repeatable.")
+    channel: Any = setting({}, "A channel option, as in fading=rayleigh. Repeatable.")
+    strategy_options: Any = setting({}, "A strategy's option, as in eta=0.01. Repeatable.")
+    optimizer_options: Any = setting({}, "An optimizer's option, as in eps=1e-6. Repeatable.")
+    sweep: Any = setting({}, "An axis, as in clients=10,20. Repeatable.", of_study=True)
+    override: Any = setting(
+        {}, "For one scheme, as in digital.rounds=20. Repeatable.", of_study=True
+    )
+    tune: Any = setting({}, "Values to pick from, as in learning_rate=0.03,0.1.", of_study=True)
+
+
+NAMES = tuple(entry.name for entry in fields(Settings))
+TABLES = tuple(entry.name for entry in fields(Settings) if entry.default_factory is dict)
+OF_STUDY = tuple(entry.name for entry in fields(Settings) if entry.metadata["of_study"])

@@ -1,0 +1,70 @@
+"""What identifies a run: everything that decides its numbers, and nothing else."""
+
+import hashlib
+import inspect
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import airfl
+from airfl.lab.settings import catalog, tables
+from airfl.lab.settings.fields import CODE_KEYS, OF_STUDY, Settings
+from airfl.lab.settings.importing import locate
+from airfl.lab.sweep.fingerprint import fingerprint
+
+Setup = dict[str, Any]
+
+CODE = "code "  # how a setup's value begins where it stands for the user's code
+
+_IN_THE_CHECKSUM = ("dataset", "image_size", "label_column")
+_OF_THE_RADIO = ("channel", "scaling", "send")
+_by_file: dict[str, tuple[Any, str]] = {}
+
+
+def setup_of(settings: Mapping[str, Any], label: str, data: str) -> Setup:
+    """Return the settings of one scheme's runs that differ from the defaults, as plain data.
+
+    Leaving defaults out keeps a run's identity when a later release adds a setting.
+    """
+    defaults = tables.plain(vars(Settings()))
+    scheme = settings["scheme"][label]
+    own = {k: v for k, v in settings.items() if k not in (*OF_STUDY, *_IN_THE_CHECKSUM)}
+    own["scheme"] = _without_defaults(scheme, catalog.SCHEMES.get(scheme["type"]))
+    own["channel"] = _without_defaults(own["channel"], airfl.Channel)
+    if scheme["type"] == "ideal":
+        own = {key: value for key, value in own.items() if key not in _OF_THE_RADIO}
+    changed = {k: v for k, v in own.items() if v is not None and tables.plain(v) != defaults.get(k)}
+    setup: Setup = tables.plain(changed) | {"data": data}
+    return setup
+
+
+def with_code_digested(key: str, value: Any) -> Any:
+    """Return settings with each piece of the user's code replaced by its fingerprint."""
+    if isinstance(value, Mapping):
+        return {k: with_code_digested(k, item) for k, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [with_code_digested(key, item) for item in value]
+    if isinstance(value, str):
+        return CODE + _of_name(key, value) if key in CODE_KEYS and ":" in value else value
+    is_plain = isinstance(value, bool | int | float | None) or key == "dataset"
+    return value if is_plain else CODE + fingerprint(value)
+
+
+def digest(*parts: Any) -> str:
+    """Return 16 hex digits for plain data."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _of_name(what: str, name: str) -> str:
+    thing = locate(what, name)
+    if ".py:" not in name:
+        return fingerprint(thing)
+    # A file's state when it was loaded: what its functions later do to it is no edit.
+    if _by_file.get(name, (None,))[0] is not thing:
+        _by_file[name] = thing, fingerprint(thing)
+    return _by_file[name][1]
+
+
+def _without_defaults(options: Mapping[str, Any], kind: type | None) -> dict[str, Any]:
+    parameters = inspect.signature(kind).parameters if kind else {}
+    return {k: v for k, v in options.items() if k not in parameters or parameters[k].default != v}

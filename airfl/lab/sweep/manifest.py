@@ -1,0 +1,112 @@
+"""The manifest of a results folder: which runs its study has, and what identifies each."""
+
+import hashlib
+import math
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+import airfl
+from airfl.lab.settings.fields import Settings
+from airfl.lab.settings.tables import flattened
+from airfl.lab.sweep.identity import CODE, Setup, digest, setup_of
+
+FORMAT = 2
+
+Manifest = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One run's place in the study. `setup` is a key of the manifest's setups."""
+
+    scheme: str
+    snr_db: float
+    seed: int
+    setup: str
+    point: dict[str, Any] = field(default_factory=dict)
+    tuned: dict[str, Any] = field(default_factory=dict)
+    trial: bool = False  # of tuning, on held-out training data
+
+    @property
+    def id(self) -> str:
+        """The run's identity. Its label and its place on the axes are no part of it."""
+        return digest(self.setup, self.snr_db, self.seed)
+
+    @property
+    def stem(self) -> str:
+        """The name of the run's files."""
+        return f"{self.id}_{self.snr_db!r}dB_seed{self.seed}"
+
+
+def entries_of(manifest: Manifest) -> list[Entry]:
+    """Return a manifest's runs."""
+    return [Entry(**entry) for entry in manifest["index"]]
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of airfl and of what it runs on."""
+    libraries = {name: version(name) for name in ("torch", "flwr", "numpy", "scipy")}
+    return {"airfl": airfl.__version__, "python": platform.python_version(), **libraries}
+
+
+def new_manifest(
+    table: dict[str, Any], runs: int, entries: Sequence[Entry], setups: Mapping[str, Setup]
+) -> Manifest:
+    """Return what a folder records about its study."""
+    return {
+        "format": FORMAT,
+        "config": table,
+        "runs": runs,
+        "versions": versions(),
+        "setups": {entry.setup: setups[entry.setup] for entry in entries},
+        "index": list(map(asdict, entries)),
+        "format_1_files": {},
+    }
+
+
+def from_format_1(old: Manifest) -> Manifest:
+    """Return a format 1 manifest in today's form. Its run files stay where and as they are."""
+    table, entries, setups = old["config"], [], {}
+    files: dict[str, list[str]] = {}
+    data = old["fingerprint"].partition(",")[0].removeprefix("data ")
+    for label in table["schemes"]:
+        setup = setup_of(table, label, data)
+        if reason := _cannot_go_on(setup):
+            setup["format_1"] = f"{CODE}of format 1, {reason}"
+        setups[digest(setup)] = setup
+        name = hashlib.sha256(label.encode()).hexdigest()[:12]
+        for snr_db in [math.inf] if table["scheme"][label]["type"] == "ideal" else table["snr"]:
+            for seed in range(table["seeds"]):
+                entries.append(Entry(label, snr_db, seed, digest(setup)))
+                files.setdefault(entries[-1].id, []).append(f"{name}_{snr_db!r}dB_seed{seed}.json")
+    kept = {"versions": old["versions"], "format_1_files": files}
+    return new_manifest(table, old["runs"], entries, setups) | kept
+
+
+def differences(old: Setup, new: Setup, ignored: Sequence[str]) -> list[str]:
+    """Say how two setups differ in anything but the user's code and the `ignored` settings."""
+    before, after, defaults = flattened(old), flattened(new), vars(Settings())
+    found = []
+    for key in before | after:
+        was, now = (own.get(key, defaults.get(key, "the default")) for own in (before, after))
+        names = {key, key.partition(".")[0], f"scheme.{key.rpartition('.')[2]}"}
+        edited = all(CODE in str(value) or ":" in str(value) for value in (was, now))
+        if was == now or edited or key in ("format_1", "first_weights") or names & set(ignored):
+            continue
+        change = f"it had data {was}, and this has {now}"
+        found.append(change if key == "data" else f"{key} was {was!r} and is now {now!r}")
+    return found
+
+
+def _cannot_go_on(setup: Setup) -> str | None:
+    """Say why today's runs of a format 1 setup could not stand beside its own."""
+    channel, kind = setup.get("channel", {}), setup["scheme"]["type"]
+    if ":" in kind or ":" in setup.get("model", ""):
+        return "which did not record the source of your code"
+    impaired = "estimation_error" in channel or "phase_error_deg" in channel
+    if impaired or (kind == "orthogonal" and "power_control" in channel):
+        return "whose results on this channel were corrected"
+    return None

@@ -1,0 +1,104 @@
+"""From a config to its jobs: each run with its own settings, its data and its identity."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from airfl.lab.data.dataset import Dataset
+from airfl.lab.settings import axes, tables
+from airfl.lab.settings.config import MAX_RUNS, Config, Run
+from airfl.lab.sweep import identity, preflight
+from airfl.lab.sweep.manifest import Entry, Manifest, new_manifest
+from airfl.lab.sweep.store import Row
+from airfl.lab.training.inputs import data_key, dataset_of
+
+_HELD_OUT = 0.2
+_TUNING_SEED = MAX_RUNS  # which no reported run has, so that a lucky draw is not reported too
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run, under a config that has no axes."""
+
+    config: Config
+    run: Run
+    entry: Entry
+
+
+class Study:
+    """Prepares jobs, and tries each distinct setup once. `accounts` says what data was read."""
+
+    def __init__(self, config: Config, trains_here: bool) -> None:
+        self.config, self._trains_here, self._runs = config, trains_here, config.runs()
+        self.data: dict[tuple[Any, ...], Dataset] = {}
+        self.accounts: dict[str, None] = {}
+        self._setups: dict[str, identity.Setup] = {}
+        self._digests: dict[tuple[int, str], str] = {}
+        self._tried: dict[str, dict[str, str]] = {}
+        if len({config.variant(run.label, run.point).regression for run in self._runs}) > 1:
+            raise ValueError("one study cannot hold both classification and regression")
+
+    def trials(self) -> list[Job]:
+        """Return a run for each tuned value of each scheme, SNR and point, on held-out data."""
+        tune = self.config.tune
+        return [
+            self._job(replace(run, seed=_TUNING_SEED), axes.values_at(tune, choice), trial=True)
+            for run in self._runs
+            if tune and run.seed == 0
+            for choice in axes.points(tune)
+        ]
+
+    def jobs(self, trials: Sequence[Job], rows: Mapping[str, list[Row]]) -> list[Job]:
+        """Return the study's runs, each with the values that did best in its `trials`."""
+        best: dict[Run, dict[str, Any]] = {}
+        choices = [axes.values_at(self.config.tune, c) for c in axes.points(self.config.tune)]
+        for first in range(0, len(trials), len(choices)):
+            ranks = [_rank(rows[job.entry.id][-1]) for job in trials[first : first + len(choices)]]
+            best[replace(trials[first].run, seed=0)] = choices[ranks.index(min(ranks))]
+        return [self._job(run, best.get(replace(run, seed=0), {})) for run in self._runs]
+
+    def manifest(self, jobs: Sequence[Job]) -> Manifest:
+        """Return the record of a folder that is to hold `jobs`."""
+        entries = [job.entry for job in jobs]
+        manifest = new_manifest(self.config.as_table(), len(self._runs), entries, self._setups)
+        return manifest | {"data": list(self.accounts)}
+
+    def _job(self, run: Run, tuned: dict[str, Any], trial: bool = False) -> Job:
+        held_out = {"validation": self.config.validation or _HELD_OUT} if trial else {}
+        config = self.config.variant(run.label, run.point, **tuned, **held_out)
+        if (id(config), run.label) not in self._digests:
+            self._digests[id(config), run.label] = self._prepare(config, run.label)
+        point = tables.plain(axes.values_at(self.config.sweep, run.point))
+        setup = self._digests[id(config), run.label]
+        return Job(
+            config,
+            run,
+            Entry(run.label, run.snr_db, run.seed, setup, point, tables.plain(tuned), trial),
+        )
+
+    def _prepare(self, config: Config, label: str) -> str:
+        """Try a setup, and return its digest."""
+        if data_key(config) not in self.data:
+            self.data[data_key(config)] = dataset_of(config)
+        data = self.data[data_key(config)]
+        mark = f"{data.checksum:08x}" + (" by sensor" if "sensors" in data.treatment else "")
+        settings = config.given() | {"scheme": {label: config.scheme[label]}}
+        setup = identity.setup_of(identity.with_code_digested("", settings), label, mark)
+        radio = ("scheme", "channel", "scaling", "send", "learning_rate", "rounds")
+        training = identity.digest({key: value for key, value in setup.items() if key not in radio})
+        if training not in self._tried:
+            preflight.check_device(config.device if self._trains_here else "cpu")
+            account, self._tried[training] = preflight.check_training(config, data)
+            self.accounts[f"{tables.plain(config.dataset)}: {account}"] = None
+        preflight.check_radio(config, label)
+        setup |= self._tried[training]
+        self._setups[identity.digest(setup)] = setup
+        return identity.digest(setup)
+
+
+def _rank(last: Row) -> tuple[bool, float, float]:
+    """Order trials by their last round: by accuracy where there is one, and then by loss."""
+    if last["status"] != "ok":
+        return True, 0, 0
+    return False, 0 if math.isnan(last["accuracy"]) else -last["accuracy"], last["loss"]

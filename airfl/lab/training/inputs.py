@@ -1,0 +1,84 @@
+"""A config's data, in the form that its model takes."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from airfl.lab.data.dataset import Dataset, load_dataset
+from airfl.lab.data.public import EMBEDDED
+from airfl.lab.seeding import seeded_globally
+from airfl.lab.settings.config import Config
+from airfl.lab.settings.tables import plain
+from airfl.lab.training.models import build_model
+
+_load_once = lru_cache(maxsize=1)(load_dataset)
+
+
+def data_key(config: Config) -> tuple[Any, ...]:
+    """Return the settings that decide what is read: the arguments of `load_dataset`."""
+    how = (config.image_size, config.label_column, config.standardize, config.regression)
+    return config.dataset, config.data_dir, config.download, *how
+
+
+def dataset_of(config: Config) -> Dataset:
+    """Load a config's data set."""
+    return (_load_once if config.dataset == EMBEDDED else load_dataset)(*data_key(config))
+
+
+def model_and_data(config: Config, data: Dataset, seed: int) -> tuple[nn.Module, Dataset]:
+    """Return the first model, and the first form of `data` on which it gives the right outputs."""
+    faults = []
+    for form in _forms(data, config.standardize is not False):
+        with seeded_globally(seed, config.device):
+            try:
+                model = build_model(config.model, tuple(form.x_train.shape[1:]), form.classes)
+                _check_outputs(config, model.eval(), form)  # also gives lazy layers their weights
+            except ValueError as fault:
+                faults.append(fault)
+            else:
+                return model, form
+    raise faults[0 if data.x_train.is_floating_point() else 1]
+
+
+def outputs_of(model: nn.Module, x: Tensor) -> Tensor:
+    """Return the model's outputs, with one a row as a column."""
+    outputs: Tensor = model(x)
+    return outputs[:, None] if outputs.ndim == 1 else outputs
+
+
+def _forms(data: Dataset, standardize: bool) -> Iterator[Dataset]:
+    """Yield integers before floats, and a grey image before a sequence of vectors."""
+    kinds = [data]
+    for form in kinds:
+        yield form
+        if not form.x_train.is_floating_point():
+            kinds.append(form.as_floats(standardize))
+    for form in kinds:
+        if form.x_train.ndim == 4 and form.x_train.shape[1] == 1:
+            yield replace(form, x_train=form.x_train[:, 0], x_test=form.x_test[:, 0])
+
+
+@torch.enable_grad()
+def _check_outputs(config: Config, model: nn.Module, data: Dataset) -> None:
+    name, batch = f"model {plain(config.model)!r}", data.x_train[:2]
+    try:
+        outputs = model(batch)
+    except Exception as error:
+        raise ValueError(
+            f"{name} fails on a batch of shape {tuple(batch.shape)}: {error}"
+        ) from error
+    got = tuple(outputs.shape) if isinstance(outputs, Tensor) else (type(outputs).__name__,)
+    if data.regression:
+        fits = got == (2, data.classes) or (got, data.classes) == ((2,), 1)
+    else:
+        fits = len(got) == 2 and got[0] == 2 and outputs.shape[1] >= data.classes
+    if not fits:
+        raise ValueError(
+            f"{name} must return scores of shape (2, {data.classes}) for a batch of 2 (got {got})"
+        )
+    if not outputs.requires_grad:
+        raise ValueError(f"{name} has no parameter to train")

@@ -1,0 +1,69 @@
+"""A client's optimizer, and the schedule of its learning rate over the rounds."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from airfl import _checks
+from airfl.lab.settings.fields import Settings
+from airfl.lab.settings.importing import resolve
+from airfl.lab.training.sgd import LocalSGD
+
+OPTIMIZERS = {
+    "sgd": torch.optim.SGD,
+    "adam": torch.optim.Adam,
+    "adamw": torch.optim.AdamW,
+    "rmsprop": torch.optim.RMSprop,
+    "adagrad": torch.optim.Adagrad,
+}
+# From (round, rounds), the first round being 1, to a factor on the learning rate.
+SCHEDULES: dict[str, Callable[[int, int], float]] = {
+    "constant": lambda number, rounds: 1.0,
+    "cosine": lambda number, rounds: (1 + math.cos(math.pi * (number - 1) / rounds)) / 2,
+    "linear": lambda number, rounds: max(0.0, 1 - (number - 1) / rounds),
+    "step": lambda number, rounds: 0.1 ** sum(number - 1 >= at * rounds for at in (0.5, 0.75)),
+    "inverse-sqrt": lambda number, rounds: number**-0.5,
+}
+
+Step = Callable[[Tensor], None]
+
+
+class LocalOptimizer:
+    """Makes each client's optimizer. It starts afresh in every round."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._factory = resolve("optimizer", settings.optimizer, OPTIMIZERS)
+        self._schedule = resolve("schedule", settings.schedule, SCHEDULES)
+
+    def start(self, model: nn.Module, server_round: int, proximal_mu: float) -> Step:
+        """Return the function that takes one step down a loss, with FedProx's pull μ·(w − w₀)."""
+        settings = self._settings
+        factor = _checks.number(
+            "the schedule's factor", self._schedule(server_round, settings.rounds), 0
+        )
+        rate = settings.learning_rate * factor
+        if self._factory is torch.optim.SGD and not settings.optimizer_options:
+            return LocalSGD(model, rate, settings.momentum, proximal_mu, settings.weight_decay).step
+
+        weights = [weight for weight in model.parameters() if weight.requires_grad]
+        anchors = [weight.detach().clone() for weight in weights if proximal_mu]
+        options: dict[str, Any] = {"lr": rate}
+        if settings.momentum:
+            options["momentum"] = settings.momentum
+        if settings.weight_decay or settings.optimizer == "adamw":  # AdamW's own default is not 0
+            options["weight_decay"] = settings.weight_decay
+        optimizer = self._factory(weights, **options, **settings.optimizer_options)
+
+        def step(loss: Tensor) -> None:
+            optimizer.zero_grad()
+            loss.backward()
+            for weight, anchor in zip(weights, anchors, strict=False):
+                if weight.grad is not None:
+                    weight.grad.add_(weight.detach() - anchor, alpha=proximal_mu)
+            optimizer.step()
+
+        return step
