@@ -8,25 +8,37 @@ __version__ = "0.2.0"
 
 _HOMES = {
     "aggregation": "aggregate",
-    "channel": "Channel Link",
+    "aggregator": "Aggregator",
+    "channel": "OFDM Cell Channel Link Policy",
+    "compression": "Compression ErrorFeedback LowRank RandomK TopK",
     "result": "Result",
     "scaling": "FixedRange MinMax Whiten",
-    "schemes": "Adaptive Analog Digital Hybrid Ideal Orthogonal Scheme SignVote",
+    "schemes": "Adaptive Analog Coded Digital EnergySum FSKVote Hybrid Ideal Orthogonal Scheme"
+    " SignVote",
 }
 __all__ = [
+    "OFDM",
     "Adaptive",
+    "Aggregator",
     "Analog",
+    "Cell",
     "Channel",
+    "Compression",
     "Digital",
+    "ErrorFeedback",
     "FixedRange",
     "Hybrid",
     "Ideal",
     "Link",
+    "LowRank",
     "MinMax",
     "Orthogonal",
+    "Policy",
+    "RandomK",
     "Result",
     "Scheme",
     "SignVote",
+    "TopK",
     "Whiten",
     "aggregate",
     "phy",
@@ -36,10 +48,24 @@ __all__ = [
 if TYPE_CHECKING:
     from airfl import phy, theory
     from airfl.aggregation import aggregate
-    from airfl.channel import Channel, Link
+    from airfl.aggregator import Aggregator
+    from airfl.channel import OFDM, Cell, Channel, Link, Policy
+    from airfl.compression import Compression, ErrorFeedback, LowRank, RandomK, TopK
     from airfl.result import Result
     from airfl.scaling import FixedRange, MinMax, Whiten
-    from airfl.schemes import Adaptive, Analog, Digital, Hybrid, Ideal, Orthogonal, Scheme, SignVote
+    from airfl.schemes import (
+        Adaptive,
+        Analog,
+        Coded,
+        Digital,
+        EnergySum,
+        FSKVote,
+        Hybrid,
+        Ideal,
+        Orthogonal,
+        Scheme,
+        SignVote,
+    )
 else:
     __getattr__ = _lazy.exports(__name__, _HOMES)
 

@@ -2,8 +2,9 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
+from typing import Any
 
 MAX_BITS = 32
 MAX_SLOTS = 1024
@@ -55,6 +56,20 @@ def snr(name: str, value: object) -> float:
     return number(name, value, LOWEST_SNR_DB, HIGHEST_SNR_DB)
 
 
+def switch(name: str, value: object) -> bool:
+    """Return `value`, which must be True or False."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be true or false (got {value!r})")
+    return value
+
+
+def one_a_client(name: str, values: object, low: float, high: float) -> tuple[float, ...]:
+    """Return a sequence of numbers in [low, high]."""
+    if isinstance(values, str) or not isinstance(values, Iterable) or not (listed := list(values)):
+        raise TypeError(f"{name} must hold one number a client (got {values!r})")
+    return tuple(number(f"{name}[{k}]", value, low, high) for k, value in enumerate(listed))
+
+
 def client_count(value: object) -> int:
     """Return a number of clients."""
     return whole("clients", value, 1, MAX_CLIENTS)
@@ -92,6 +107,13 @@ def store(instance: object, **fields: object) -> None:
     """Set checked fields on a frozen dataclass while it is being built."""
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
+
+
+def store_optional(instance: object, **checks: Callable[[str, Any], object]) -> None:
+    """Check and store each named field that is not None."""
+    for name, check in checks.items():
+        if (value := getattr(instance, name)) is not None:
+            object.__setattr__(instance, name, check(name, value))
 
 
 def _letters(text: str) -> str:

@@ -1,8 +1,9 @@
 """Read and check the arguments of `aggregate`."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,8 @@ import torch
 from torch import Tensor
 
 from airfl import _checks
-from airfl.channel import Channel
-from airfl.scaling import Scaling
+from airfl.result import Result
 from airfl.scaling.values import ClientValues
-from airfl.schemes import Scheme
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
@@ -25,6 +24,19 @@ class Layout:
     shape: torch.Size
     dtype: torch.dtype
     numpy: bool
+    device: torch.device
+
+    def of(self, result: Result) -> Result:
+        """Return `result` with its flat estimate stored as the caller's values were."""
+        value = result.value.to(self.dtype).view(self.shape)
+        if value.numel() and not all(bound.isfinite() for bound in value.aminmax()):
+            raise OverflowError(
+                f"the estimate is not finite in {self.dtype}: use a wider dtype or smaller weights"
+            )
+        result = replace(result, value=value.to(self.device))
+        tensors = {name: item for name, item in vars(result).items() if isinstance(item, Tensor)}
+        arrays: dict[str, Any] = {name: t.numpy() for name, t in tensors.items() if self.numpy}
+        return replace(result, **arrays)
 
 
 def read_values(x: Any) -> tuple[ClientValues, Layout]:
@@ -53,31 +65,34 @@ def read_values(x: Any) -> tuple[ClientValues, Layout]:
         raise ValueError(
             f"x must be finite (got {float(row[index])} in x[{client}], entry {index})"
         )
-    return values, Layout(first.shape, first.dtype, numpy=not isinstance(x[0], Tensor))
+    layout = Layout(first.shape, first.dtype, not isinstance(x[0], Tensor), first.device)
+    return values.with_float64(), layout
 
 
 def read_weights(weights: Any, clients: int) -> Tensor:
     """Return (clients,) weights in float64 on the CPU; ones for None."""
     if weights is None:
-        return torch.ones(clients, dtype=torch.float64)
+        return torch.ones(clients, dtype=torch.float64, device="cpu")
     listed = weights.tolist() if isinstance(weights, Tensor | np.ndarray) else weights
     if isinstance(listed, str) or not isinstance(listed, Sequence):
         raise TypeError(f"weights must hold one number a client (got {weights!r})")
     if len(listed) != clients:
         raise ValueError(f"weights must have size {clients} (got {len(listed)})")
     checked = [_checks.number(f"weights[{k}]", weight, 0) for k, weight in enumerate(listed)]
-    return torch.tensor(checked, dtype=torch.float64)
+    return torch.tensor(checked, dtype=torch.float64, device="cpu")
 
 
-def check_settings(scheme: object, channel: object, scaling: object) -> None:
-    """Refuse a scheme, channel or scaling of the wrong type."""
-    for name, value, kind, example in (
-        ("scheme", scheme, Scheme, "airfl.Digital()"),
-        ("channel", channel, Channel, "airfl.Channel(snr_db=10)"),
-        ("scaling", scaling, Scaling, "airfl.Whiten()"),
-    ):
-        if not isinstance(value, kind):
-            raise TypeError(f"{name} must be a {name}, such as {example} (got {value!r})")
+def read_ids(clients: Any, count: int) -> list[Hashable]:
+    """Return one distinct id a client, as plain numbers or text."""
+    listed = clients.tolist() if isinstance(clients, Tensor | np.ndarray) else clients
+    if isinstance(listed, str) or not isinstance(listed, Sequence) or len(listed) != count:
+        raise ValueError(f"clients must hold {count} ids, one for each row of x (got {clients!r})")
+    ids = [client.item() if hasattr(client, "item") else client for client in listed]
+    if len(set(ids)) != count:
+        raise ValueError(
+            f"clients must be distinct (got {Counter(ids).most_common(1)[0][0]!r} twice)"
+        )
+    return ids
 
 
 def read_seed(seed: object) -> np.random.SeedSequence:

@@ -1,7 +1,10 @@
-"""Work on a few clients at a time, so that temporaries stay small when clients are many."""
+"""Large matrices: room for them, and work on a few of their rows at a time."""
 
+import math
 from collections.abc import Callable
 
+import numpy as np
+import torch
 from torch import Tensor
 
 _GROUP_ENTRIES = 3 * 2**19
@@ -25,3 +28,11 @@ def by_rows(
         out[first : first + count] = part
     assert out is not None
     return out
+
+
+def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return a large tensor. NumPy asks for huge pages, which are several times quicker to fill."""
+    if device.type != "cpu":
+        return torch.zeros(shape, dtype=dtype, device=device)
+    size = math.prod(shape) * dtype.itemsize
+    return torch.from_numpy(np.zeros(size + 8, np.uint8))[:size].view(dtype).view(shape)

@@ -25,7 +25,8 @@ class Result:
     side_bits : int
         Bits that all clients together sent outside the superposition, such as their scales.
     airtime_s, side_airtime_s : float
-        Seconds for the channel uses, and for the side bits by TDMA at log₂(1 + γ).
+        Seconds for the channel uses with any pilots and prefixes, and for the side bits by TDMA
+        at log₂(1 + γ).
     snr_db : float
         The median received SNR over the fading blocks, after power control.
     silent_share : (clients,)
@@ -34,6 +35,14 @@ class Result:
         Values in blocks in which nobody spoke. Their estimate is zero.
     plans : mapping
         The settings used, each with the number of values that it carried, most used first.
+    energy : (clients,)
+        Transmit energy, side bits included, in seconds at unit power.
+    joules : (clients,) or None
+        The same in joules, on a `Cell`.
+    over_limit : bool
+        Whether some client's mean transmit power passed the channel's `power_limit`.
+    failed_blocks : int
+        Code blocks of `Coded` that did not decode.
     """
 
     value: Any
@@ -47,6 +56,10 @@ class Result:
     silent_share: Any
     lost_values: int
     plans: Mapping[Hashable, int]
+    energy: Any = None
+    joules: Any = None
+    over_limit: bool = False
+    failed_blocks: int = 0
 
     @property
     def plan(self) -> Any:

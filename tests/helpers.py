@@ -16,6 +16,7 @@ RADIO_SCHEMES = [
     airfl.Hybrid(),
     airfl.Orthogonal(),
     airfl.SignVote(),
+    airfl.Digital(unbiased=True),
 ]
 
 
@@ -37,6 +38,10 @@ def db(ratio):
 
 def nmse(estimate, exact):
     return float((estimate.double() - exact).square().sum() / exact.double().square().sum())
+
+
+def gain(estimate, exact):
+    return float(estimate.double() @ exact.double() / exact.double().square().sum())
 
 
 def simulate(x, scheme, snr_db, draws=1, **options):

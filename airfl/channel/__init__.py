@@ -1,6 +1,9 @@
-"""The radio: noise, fading and power control."""
+"""The radio: propagation, then a policy, then impairments, and a scheme's link to it all."""
 
+from airfl.channel.cell import Cell
 from airfl.channel.link import Link
+from airfl.channel.ofdm import OFDM
+from airfl.channel.policies import Policy
 from airfl.channel.settings import Channel
 
-__all__ = ["Channel", "Link"]
+__all__ = ["OFDM", "Cell", "Channel", "Link", "Policy"]

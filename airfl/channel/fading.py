@@ -1,4 +1,4 @@
-"""Small-scale fading. Each law of |h|² is a scaled, perhaps non-central, χ²."""
+"""Laws of |h|², from which truncated inversion sets its thresholds."""
 
 import math
 from dataclasses import dataclass
@@ -6,9 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import integrate, optimize
-
-from airfl.channel.settings import Channel
+from scipy import integrate, optimize, special
 
 _LOWEST_THRESHOLD = 1e-30
 
@@ -21,28 +19,55 @@ class FadingLaw:
     centrality: float
     scale: float
 
-    @classmethod
-    def of(cls, channel: Channel) -> "FadingLaw":
-        """Return the law of a channel that fades."""
-        if channel.fading == "chi2":
-            return cls(channel.kappa, 0.0, 1.0)
-        k_factor = channel.k_factor if channel.fading == "rician" else 0.0
-        return cls(2.0, 2 * k_factor, 0.5 / (k_factor + 1))
-
     @property
     def mean(self) -> float:
         """E|h|²."""
         return self.scale * (self.freedom + self.centrality)
 
-    def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> NDArray[np.float64]:
-        """Return independent values of |h|²."""
-        return self.scale * rng.noncentral_chisquare(self.freedom, self.centrality, shape)
+    def chance(self, threshold: float) -> float:
+        """Return P(|h|² ≥ threshold)."""
+        from scipy import stats  # slow to import, and needed by truncated inversion alone
+
+        return float(stats.ncx2.sf(threshold, self.freedom, self.centrality, 0, self.scale))
+
+    def cost(self, threshold: float) -> float:
+        """Return E[1/|h|²; |h|² ≥ threshold], the mean power of inverting to unit level."""
+        if (self.freedom, self.centrality) == (2, 0):
+            return float(special.exp1(threshold / self.mean)) / self.mean
+        return _integrated_cost(self, threshold)
+
+    def threshold(self, budget: float) -> float:
+        """Return the lowest threshold whose `cost` is within `budget`."""
+        return _affordable_threshold(self, budget)
+
+
+class SampledLaw:
+    """The same three answers from samples of |h|², where there is no closed form."""
+
+    def __init__(self, samples: NDArray[np.float64]) -> None:
+        self._falling = np.sort(samples.ravel())[::-1].clip(min=1e-300)
+        self._costs = np.cumsum(1 / self._falling) / len(self._falling)
+
+    def chance(self, threshold: float) -> float:
+        """Return P(|h|² ≥ threshold)."""
+        return float(np.mean(self._falling >= threshold))
+
+    def cost(self, threshold: float) -> float:
+        """Return E[1/|h|²; |h|² ≥ threshold]."""
+        above = np.count_nonzero(self._falling >= threshold)
+        return float(self._costs[above - 1]) if above else 0.0
+
+    def threshold(self, budget: float) -> float:
+        """Return the lowest threshold whose `cost` is within `budget`."""
+        count = int(np.searchsorted(self._costs, budget * (1 + 1e-9), "right"))
+        if count == len(self._falling):
+            return float(self._falling[-1]) * (1 - 1e-9)
+        return float(self._falling[count]) * (1 + 1e-9)
 
 
 @lru_cache(maxsize=4096)
-def inversion_cost(law: FadingLaw, threshold: float) -> float:
-    """Return E[1/|h|²; |h|² ≥ threshold], the mean power of truncated inversion to unit level."""
-    from scipy import stats  # slow to import, and needed by truncated inversion alone
+def _integrated_cost(law: FadingLaw, threshold: float) -> float:
+    from scipy import stats
 
     spread = law.scale * math.sqrt(2 * (law.freedom + 2 * law.centrality))
     low, high = math.log(threshold), math.log(max(threshold, law.mean) + 40 * spread)
@@ -57,16 +82,15 @@ def inversion_cost(law: FadingLaw, threshold: float) -> float:
 
 
 @lru_cache(maxsize=4096)
-def affordable_threshold(law: FadingLaw, budget: float) -> float:
-    """Return the lowest threshold whose `inversion_cost` is within `budget`."""
-    if inversion_cost(law, _LOWEST_THRESHOLD) <= budget:
+def _affordable_threshold(law: FadingLaw, budget: float) -> float:
+    if law.cost(_LOWEST_THRESHOLD) <= budget:
         return _LOWEST_THRESHOLD
     high = law.mean
-    while inversion_cost(law, high) > budget:
+    while law.cost(high) > budget:
         high *= 2
     return math.exp(
         optimize.brentq(
-            lambda log_threshold: inversion_cost(law, math.exp(log_threshold)) - budget,
+            lambda log_threshold: law.cost(math.exp(log_threshold)) - budget,
             math.log(_LOWEST_THRESHOLD),
             math.log(high),
             xtol=1e-9,

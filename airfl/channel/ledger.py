@@ -1,19 +1,23 @@
-"""The running account of one aggregation: channel uses, energy, side information, plans."""
+"""The running account of one round: channel uses, airtime, energy, side information, plans."""
 
 from collections import Counter
 from collections.abc import Hashable
 
-import torch
+import numpy as np
 
 
 class Ledger:
-    """Totals that links add to. Per-client tensors are float64, on the CPU."""
+    """Totals that links add to. Energies are in symbols of unit power, one total a client."""
 
     def __init__(self, clients: int) -> None:
         self.channel_uses = 0.0
-        self.energy = torch.zeros(clients, dtype=torch.float64)
-        self.transmit_energy = torch.zeros(clients, dtype=torch.float64)
+        self.pilot_uses = 0.0  # and whatever else keeps the band without carrying values
+        self.energy = np.zeros(clients)
+        self.transmit_energy = np.zeros(clients)
         # Symbols in which each client may speak: all of them, except under TDMA.
-        self.turns = torch.zeros(clients, dtype=torch.float64)
+        self.turns = np.zeros(clients)
         self.side_bits = 0
         self.plans: Counter[Hashable] = Counter()
+        self.values = self.lost_values = self.blocks = self.failed_blocks = 0
+        self.silent_values = np.zeros(clients)
+        self.snrs_db: list[np.ndarray] = []

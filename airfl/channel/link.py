@@ -1,27 +1,47 @@
-"""`Link`: a scheme's access to the channel for one frame of values."""
+"""`Link`: a scheme says what it sends, and the link adds the noise and books the cost."""
 
 import math
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from airfl import phy
+from airfl.channel import quick
 from airfl.channel.ledger import Ledger
-from airfl.channel.power import Blocks
+from airfl.channel.settings import capacity
+from airfl.channel.stretch import Stretch
+from airfl.phy.detection import SliceReceiver
+from airfl.phy.fast import Sliced, energies, slice_sum
+from airfl.phy.modulation import spacing
+from airfl.theory.distortion import Distortion
 
-_PIECE_ENTRIES = 2**18
+
+@dataclass
+class Medium:
+    """What lies behind a link, which no scheme reads."""
+
+    ledger: Ledger
+    noise: torch.Generator
+    literal: bool
+    stretch: Stretch | None = None  # None on the plain channel
+    turn_rates: np.ndarray | None = None  # each client's own bits a symbol, for TDMA
+    turn_power: float = 1.0
+    distortion: Callable[[], Distortion] = Distortion
+    remembers: bool = False  # whether clients keep what they leave out
+    left_out: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Link:
-    """What a scheme may know about the channel, and `send`, which also keeps the account.
+    """What a scheme may know about the channel for one frame of values, and its ways of sending.
 
     Attributes
     ----------
     clients : int
-        How many clients speak. `send` mutes the others, whose rows a scheme need not know.
+        How many clients speak. Sending mutes the others, whose rows a scheme need not know.
     snr_db : float
         The received SNR. Where it moves from block to block, it is rounded down to a whole dB.
     gaussian : bool
@@ -38,96 +58,209 @@ class Link:
     gaussian: bool
     rms: float
     generator: torch.Generator
-    # The rest serves airfl's own schemes, and is not public.
+    # The rest serves airfl's own schemes, and is not public. All of it is side information.
     unit: float
+    shares: Tensor  # each client's weight, the largest being 1
+    levels: tuple[float, ...]  # each client's RMS under `Whiten`
     weight: float | Tensor  # total weight of those who speak, for each value
-    fast: bool  # the channel is a plain sum with noise, so symbols may be skipped
-    noise: torch.Generator
-    ledger: Ledger
-    blocks: Blocks | None = None
-    block_of_pair: Tensor | None = None
+    _medium: Medium = field(repr=False)
+
+    @property
+    def distortion(self) -> Distortion:
+        """The statistics of imperfect inversion, for this many speakers."""
+        return self._medium.distortion().times(self.clients)
+
+    @property
+    def span(self) -> int | None:
+        """Values in a fading block; None on the plain channel."""
+        return self._medium.stretch.span if self._medium.stretch else None
+
+    @property
+    def speakers_change(self) -> bool:
+        """Whether different clients are silent in different blocks of this frame."""
+        stretch = self._medium.stretch
+        return bool(stretch and (stretch.speaking != stretch.speaking[:, :1]).any())
+
+    @property
+    def own_rates(self) -> bool:
+        """Whether clients that take turns are free of a common level."""
+        return self._medium.turn_rates is not None
 
     def send(self, symbols: Tensor) -> Tensor:
         """Superpose complex (clients, slots, pairs), and return the noisy sum, (slots, pairs).
 
         Pair n must carry values 2n and 2n + 1, as `airfl.phy.pack` lays them out.
         """
-        clients = len(self.ledger.energy)
+        clients = len(self.shares)
         if symbols.ndim != 3 or len(symbols) != clients or not symbols.is_complex():
             raise ValueError(
                 f"symbols must be complex, with shape ({clients}, slots, pairs) "
                 f"(got {symbols.dtype}, {tuple(symbols.shape)})"
             )
-        energy = (symbols.real.square() + symbols.imag.square()).sum(dim=1)
-        uses = symbols.shape[1] * symbols.shape[2]
-        if self.blocks is None or self.block_of_pair is None:
-            self.charge(uses, energy.sum(dim=1))
-            return phy.superpose(symbols, self.snr_db, self.noise)
-
-        if symbols.shape[2] != len(self.block_of_pair):
+        if self._medium.stretch and symbols.shape[2] != (
+            pairs := (self._medium.stretch.values + 1) // 2
+        ):
             raise ValueError(
-                f"under fading, symbols must have {len(self.block_of_pair)} pairs, one for every "
-                f"two values (got {symbols.shape[2]})"
+                f"under fading, symbols must have {pairs} pairs, one for every two values "
+                f"(got {symbols.shape[2]})"
             )
-        used, position = torch.unique_consecutive(self.block_of_pair, return_inverse=True)
-        which = used.numpy()
-        by_block = torch.zeros(clients, len(used), dtype=torch.float64)
-        by_block.index_add_(1, position, energy.cpu().double())
-        self.charge(
-            uses,
-            (by_block * torch.from_numpy(self.blocks.speaking[:, which])).sum(dim=1),
-            (by_block * torch.from_numpy(self.blocks.cost[:, which])).sum(dim=1),
-        )
-        position = position.to(symbols.device)
-        gain = torch.from_numpy(self.blocks.gain[:, which]).to(symbols).index_select(1, position)
-        snr_db = torch.from_numpy(self.blocks.snr_db[which]).to(energy)[position]
-        return phy.superpose(symbols * gain[:, None], snr_db, self.noise)
+        return self._superposed(symbols, 0, self._book_symbols(symbols), self._medium.stretch)
 
     def send_side_information(self, bits: int) -> None:
         """Count `bits` from each client that travel reliably, outside the superposition."""
-        self.ledger.side_bits += bits * len(self.ledger.energy)
+        self._medium.ledger.side_bits += bits * len(self.shares)
+
+    def send_analog(self, values: Tensor, slots: int, amplitude: float) -> Tensor:
+        """Return the estimated sum of (clients, n), sent `slots` times as amplitude·values."""
+        stretch, count = self._medium.stretch, values.shape[1]
+        if self._medium.literal:
+            symbols = phy.pack(values * amplitude)[:, None]
+            total = torch.cat([self._send_slot(symbols, slot) for slot in range(slots)])
+            return phy.unpack(total.mean(dim=0), count) / amplitude
+        power = self._book(slots, count, energies(values, self.span) * slots * amplitude**2)
+        # The mean of L repetitions carries one Gaussian noise of 1/L the variance.
+        scale = 1 / (math.sqrt(2 * slots) * amplitude)
+        if stretch is None:
+            return self._noisy(values.sum(dim=0), scale, power)
+        return self._noisy(stretch.arriving(values, range(slots)), scale, power)
+
+    def send_slices(
+        self, sliced: Sliced, powers: Sequence[float], slot: int, dtype: torch.dtype
+    ) -> Iterator[Tensor]:
+        """Send slices as QAM from `slot` up, and yield each one's noisy sums in steps, (n,)."""
+        stretch, count = self._medium.stretch, sliced.indices.shape[1]
+        if self._medium.literal:
+            for index, (width, power) in enumerate(zip(sliced.slices, powers, strict=True)):
+                symbols = phy.modulate(sliced.slice(index)[:, None], [width], [power], dtype=dtype)
+                received = self._send_slot(symbols, slot + index)
+                yield phy.demodulate(received, [width], self.clients, [power], values=count)[0]
+            return
+        spent = self._book(len(powers), count, sliced.spent(powers, self.span))
+        audible = self._muted(sliced.indices)
+        for index, ((shift, width), power) in enumerate(zip(sliced.places, powers, strict=True)):
+            if stretch is None or stretch.is_perfect:
+                sums = slice_sum(audible, shift, width).to(dtype)
+            else:
+                centre = ((1 << width) - 1) / 2
+                centred = sliced.slice(index).to(dtype).sub_(centre)
+                sums = stretch.arriving(centred, [slot + index]).add_(centre * self.clients)
+            own = spent * power * len(powers) / sum(powers)
+            yield self._noisy(sums, 1 / (spacing(width) * math.sqrt(2 * power)), own)
+
+    def detect_slices(
+        self,
+        sliced: Sliced,
+        powers: Sequence[float],
+        slot: int,
+        dtype: torch.dtype,
+        receivers: Sequence[SliceReceiver],
+    ) -> Tensor:
+        """Send slices, and return the sum of the indices that `receivers` decide on, (n,)."""
+        stretch = self._medium.stretch
+        if self._medium.literal or not (stretch is None or stretch.is_perfect):
+            total = torch.zeros_like(sliced.indices[0], dtype=dtype)
+            samples = self.send_slices(sliced, powers, slot, dtype)
+            for own, receiver, (shift, _) in zip(samples, receivers, sliced.places, strict=True):
+                total.add_(receiver.facing(own, 0).decide(own), alpha=1 << shift)
+            return total
+        spent = sliced.spent(powers, self.span)
+        self._book(len(powers), sliced.indices.shape[1], spent)
+        indices, calm = self._muted(sliced.indices), None
+        if stretch and (stretch.snr_db != self.snr_db).any():
+            calm = stretch.by_value(10 ** ((self.snr_db - stretch.snr_db) / 20), dtype)
+        receivers = [
+            receiver.facing(slice_sum(indices[:, :4096], *place), receiver.sigma)
+            if receiver.wary
+            else receiver
+            for receiver, place in zip(receivers, sliced.places, strict=True)
+        ]
+        return quick.received_total(indices, receivers, dtype, self._medium.noise, calm)
+
+    def send_energies(self, symbols: Tensor) -> Tensor:
+        """Send complex (clients, slots, pairs), and return |sum|², averaged over the antennas."""
+        stretch, power = self._medium.stretch, self._book_symbols(symbols)
+        antennas: Sequence[Stretch | None] = stretch.antennas() if stretch else [None]
+        received = torch.stack([self._superposed(symbols, 0, power, own) for own in antennas])
+        return (received.real.square() + received.imag.square()).mean(dim=0)
 
     def take_turns(self, payload: Tensor, bits: int) -> Tensor:
-        """Deliver integers (clients, values) of `bits` bits by TDMA at capacity; return the sum."""
-        if self.blocks is None or self.block_of_pair is None:
-            turns = torch.full_like(self.ledger.turns, payload.shape[1] * bits)
-            offered = turns = spent = turns / capacity(self.snr_db)
+        """Deliver (clients, n), `bits` a value, by TDMA at capacity; return their exact sum."""
+        medium, ledger, count = self._medium, self._medium.ledger, payload.shape[1]
+        if stretch := medium.stretch:
+            each = stretch.sizes * bits / np.log2(1 + 10 ** (stretch.snr_db / 10))
+            offered, turns, spent = each.sum(), stretch.speaking @ each, stretch.cost @ each
         else:
-            which = self.block_of_pair.repeat_interleave(2)[: payload.shape[1]].numpy()
-            speaking = torch.from_numpy(self.blocks.speaking[:, which])
-            rates = torch.log2(1 + 10 ** (torch.from_numpy(self.blocks.snr_db[which]) / 10))
-            offered, turns = (bits / rates).sum(), (speaking * (bits / rates)).sum(dim=1)
-            spent = torch.from_numpy(self.blocks.cost[:, which]) @ (bits / rates)
-            payload = payload * speaking.to(payload.device)
-        self.ledger.channel_uses += float(turns.sum())
-        self.ledger.turns += offered
-        self.ledger.energy += turns
-        self.ledger.transmit_energy += spent
-        return payload.sum(dim=0)
+            rates = (
+                np.full(len(payload), capacity(self.snr_db))
+                if medium.turn_rates is None
+                else medium.turn_rates
+            )
+            offered = turns = count * bits / rates
+            spent = turns * medium.turn_power
+        ledger.channel_uses += float(turns.sum())
+        ledger.turns += offered
+        ledger.energy += turns
+        ledger.transmit_energy += spent
+        return self._muted(payload).sum(dim=0)
 
-    def charge(self, uses: float, energy: Tensor, transmit_energy: Tensor | None = None) -> None:
-        """Account for `uses` shared symbols on which the clients spent `energy`, (clients,)."""
-        self.ledger.channel_uses += uses
-        self.ledger.turns += uses
-        self.ledger.energy += energy.cpu()
-        self.ledger.transmit_energy += energy.cpu() if transmit_energy is None else transmit_energy
+    def stay_silent(self, uses: float) -> None:
+        """Account for `uses` symbols in which nobody speaks."""
+        self._medium.ledger.channel_uses += uses
+        self._medium.ledger.turns += uses
 
     def record_plan(self, plan: Hashable, values: Tensor) -> None:
         """Note that `plan` carried `values`."""
-        self.ledger.plans[plan] += values.shape[1]
+        self._medium.ledger.plans[plan] += values.shape[1]
 
-    def in_pieces(self, send: Callable[[Tensor, "Link"], Tensor], values: Tensor) -> Tensor:
-        """Call `send` on a few columns at a time, since symbols take far more room than values."""
-        pairs = max(512, _PIECE_ENTRIES // (2 * len(values)))
-        results = []
-        for index, piece in enumerate(values.split(2 * pairs, dim=1)):
-            blocks = self.block_of_pair
-            if blocks is not None:
-                blocks = blocks[index * pairs : (index + 1) * pairs]
-            results.append(send(piece, replace(self, block_of_pair=blocks)))
-        return torch.cat(results)
+    def record_failures(self, blocks: int) -> None:
+        """Count code blocks that did not decode."""
+        self._medium.ledger.failed_blocks += blocks
 
+    def record_left_out(self, remainder: Callable[[], Tensor]) -> None:
+        """Tell clients with a memory what their own quantizer left out, (clients, n)."""
+        if self._medium.remembers:
+            self._medium.left_out = remainder()
 
-def capacity(snr_db: float) -> float:
-    """Return log₂(1 + γ), in bits a symbol."""
-    return math.log1p(10 ** (snr_db / 10)) / math.log(2)
+    def _muted(self, rows: Tensor) -> Tensor:
+        return self._medium.stretch.muted(rows) if self._medium.stretch else rows
+
+    def _book(self, slots: int, values: int, energy: np.ndarray) -> np.ndarray:
+        """Book the energy of each block, (clients, blocks); return each client's mean power."""
+        ledger, stretch, uses = (
+            self._medium.ledger,
+            self._medium.stretch,
+            slots * ((values + 1) // 2),
+        )
+        self.stay_silent(uses)
+        total = energy.sum(axis=1)
+        ledger.energy += np.einsum("kb,kb->k", energy, stretch.speaking) if stretch else total
+        ledger.transmit_energy += np.einsum("kb,kb->k", energy, stretch.cost) if stretch else total
+        return np.asarray(total / max(uses, 1))
+
+    def _book_symbols(self, symbols: Tensor) -> np.ndarray:
+        sizes = torch.view_as_real(symbols.resolve_conj()).square().sum(dim=1).sqrt_().flatten(1)
+        return self._book(symbols.shape[1], sizes.shape[1], energies(sizes, self.span))
+
+    def _send_slot(self, symbols: Tensor, slot: int) -> Tensor:
+        return self._superposed(symbols, slot, self._book_symbols(symbols), self._medium.stretch)
+
+    def _superposed(
+        self, symbols: Tensor, slot: int, power: np.ndarray, stretch: Stretch | None
+    ) -> Tensor:
+        """The literal path: r = Σ gain·symbol + z, from `slot` up."""
+        if stretch is None:
+            return phy.superpose(symbols, self.snr_db, self._medium.noise)
+        _, slots, pairs = symbols.shape
+        gains = torch.stack([stretch.gains([slot + own])[:, :pairs] for own in range(slots)], dim=1)
+        with np.errstate(divide="ignore"):
+            snr_db = stretch.by_value(-10 * np.log10(stretch.noise(power)), symbols.real.dtype)[::2]
+        return phy.superpose(symbols * gains, snr_db, self._medium.noise)
+
+    def _noisy(self, total: Tensor, scale: float, power: np.ndarray) -> Tensor:
+        """Add noise in place: `scale` times the deviation of the complex noise."""
+        noise = torch.empty_like(total).normal_(generator=self._medium.noise)
+        if stretch := self._medium.stretch:
+            return total.addcmul_(
+                noise, stretch.by_value(scale * np.sqrt(stretch.noise(power)), total.dtype)
+            )
+        return total.add_(noise, alpha=scale * 10 ** (-self.snr_db / 20))

@@ -1,70 +1,113 @@
-"""Lay values out over fading blocks, and group those that the receiver treats alike."""
+"""Lay values out over fading blocks, and gather those that the receiver treats alike."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from airfl.channel.link import Link
-from airfl.channel.power import draw_blocks
+from airfl._rows import zeros
+from airfl.channel.blocks import Blocks
 from airfl.channel.settings import Channel
+from airfl.channel.stretch import Layout
+
+# Part of the method, not a tuning of memory: blocks are gathered within so many frames.
+WINDOW_FRAMES = 16
 
 
-class Schedule:
-    """One aggregation's fading blocks. A block holds all slots of ⌊coherence/slots⌋ pairs."""
+class Group(NamedTuple):
+    """A frame of whole blocks with one number of speakers and one SNR, as the receiver knows it."""
 
-    def __init__(
-        self, channel: Channel, slots: int, length: int, weights: Tensor, rng: np.random.Generator
-    ) -> None:
-        if channel.coherence < slots:
-            raise ValueError(
-                f"coherence must be at least the scheme's {slots} slots, so that the same clients "
-                f"send every slot of a value (got {channel.coherence})"
-            )
-        self._span = 2 * (channel.coherence // slots)
-        count = math.ceil(length / self._span)
-        self._blocks = draw_blocks(channel, len(weights), count, rng)
-        self._sizes = np.minimum(self._span, length - self._span * np.arange(count))
-        self._speakers = self._blocks.speaking.sum(axis=0)
-        self._weight = torch.from_numpy(weights.numpy() @ self._blocks.speaking)
-        snr_db = self._blocks.snr_db
-        known_snr_db = snr_db if (snr_db == snr_db[0]).all() else np.floor(snr_db)
-        self._states, self._state_of_block = np.unique(
-            np.stack([self._speakers, known_snr_db], axis=1), axis=0, return_inverse=True
+    values: Tensor
+    blocks: NDArray[np.int_]
+    speakers: int
+    snr_db: float
+
+
+def layout_of(channel: Channel, slots: int, length: int) -> Layout:
+    """Return how `length` values of a scheme with `slots` lie in the channel's blocks."""
+    name, symbols = "coherence", channel.coherence
+    if channel.ofdm:
+        name, symbols = "pilot_interval", channel.ofdm.pilot_interval
+    if symbols < slots:
+        raise ValueError(
+            f"{name} must be at least the scheme's {slots} slots, so that the same clients send "
+            f"every slot of a value (got {symbols})"
         )
+    return Layout(
+        slots, symbols // slots if channel.ofdm else min(symbols // slots, (length + 1) // 2)
+    )
 
-    def links(self, plain: Link, start: int, frame: Tensor) -> Iterator[tuple[Tensor, Link]]:
-        """Yield (columns of the frame, their link), one for each number of speakers and SNR."""
-        block = torch.arange(start, start + frame.shape[1]) // self._span
-        state = torch.from_numpy(self._state_of_block.ravel())[block]
-        for index in state.unique().tolist():
-            columns = torch.nonzero(state == index)[:, 0]
-            speakers, snr_db = self._states[index].tolist()
-            link = replace(
-                plain,
-                clients=int(speakers),
-                snr_db=snr_db,
-                weight=self._weight[block[columns]].to(frame),
-                fast=False,
-                blocks=self._blocks,
-                block_of_pair=block[columns[0::2]],
-            )
-            yield columns.to(frame.device), link
 
-    @property
-    def silent_share(self) -> Tensor:
-        """The share of the values for which each client was silent, (clients,)."""
-        return torch.from_numpy(~self._blocks.speaking @ self._sizes / self._sizes.sum())
+def groups(
+    frames: Iterator[Tensor], length: int, blocks: Blocks, span: int, frame: int
+) -> Iterator[Group]:
+    """Regroup `length` values into frames of about `frame`. Each lasts until the next is made."""
+    snr_db = blocks.snr_db
+    known = snr_db if (snr_db == snr_db[0]).all() else np.floor(snr_db)
+    known, speakers = (
+        np.resize(own, math.ceil(length / span)) for own in (known, blocks.speaking.sum(axis=0))
+    )
+    varies = (known != known[0]).any() or (speakers != speakers[0]).any()
+    state = speakers * 1024 + known.clip(-512, 511) if varies else np.zeros(len(known))
+    in_frame = math.ceil(frame / span)
+    # The last window also takes what is left over, so that no frame is needlessly short.
+    size = in_frame * (WINDOW_FRAMES if varies else 1)
+    windows = np.split(np.arange(len(state)), range(size, len(state) - size // 2, size))
+    reader, buffer = _Reader(frames), None
+    for window in windows:
+        order = np.argsort(state[window], kind="stable")
+        count = min(len(window) * span, length - int(window[0]) * span)
+        places = torch.from_numpy(np.argsort(order))
+        for start, piece in reader.take(count):
+            if buffer is None:
+                buffer = zeros(
+                    (len(piece), max(map(len, windows)), span), piece.dtype, piece.device
+                )
+            if varies:
+                _deal(piece, start, buffer, places.to(piece.device))
+            else:
+                buffer.flatten(1)[:, start : start + piece.shape[1]] = piece
+        assert buffer is not None
+        ends = np.flatnonzero(np.diff(state[window][order])) + 1
+        for run in np.split(np.arange(len(window)), ends):
+            for part in np.array_split(run, max(1, round(len(run) / in_frame))):
+                own = window[order[part]]
+                count = (len(own) - 1) * span + min(span, length - int(own[-1]) * span)
+                values = buffer.flatten(1)[:, part[0] * span :][:, :count]
+                yield Group(values, own, int(speakers[own[0]]), float(known[own[0]]))
 
-    @property
-    def lost_values(self) -> int:
-        """How many values fell in blocks in which nobody spoke."""
-        return int(self._sizes[self._speakers == 0].sum())
 
-    @property
-    def snr_db(self) -> float:
-        """The median received SNR over the blocks."""
-        return float(np.median(self._blocks.snr_db))
+class _Reader:
+    def __init__(self, frames: Iterator[Tensor]) -> None:
+        self._frames = frames
+        self._rest: Tensor | None = None
+
+    def take(self, count: int) -> Iterator[tuple[int, Tensor]]:
+        """Yield the next `count` columns as (where a piece starts, the piece)."""
+        start = 0
+        while start < count:
+            frame = next(self._frames) if self._rest is None else self._rest
+            piece, rest = frame[:, : count - start], frame[:, count - start :]
+            self._rest = rest if rest.shape[1] else None
+            yield start, piece
+            start += piece.shape[1]
+
+
+def _deal(piece: Tensor, start: int, buffer: Tensor, places: Tensor) -> None:
+    """Copy columns from `start` on to their blocks' places in (clients, blocks, span)."""
+    span = buffer.shape[2]
+    while piece.shape[1]:
+        block, offset = divmod(start, span)
+        if whole := 0 if offset else piece.shape[1] // span:
+            count = whole * span
+            own = places[block : block + whole]
+            for source, target in zip(piece, buffer, strict=True):  # whole rows copy fastest
+                target.index_copy_(0, own, source[:count].view(whole, span))
+        else:
+            count = min(span - offset, piece.shape[1])
+            buffer[:, int(places[block]), offset : offset + count] = piece[:, :count]
+        start, piece = start + count, piece[:, count:]

@@ -1,43 +1,70 @@
 """`Channel`: the settings of the radio."""
 
-from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+import math
+import zlib
+from collections.abc import Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from airfl import _checks
+from airfl.channel.ofdm import OFDM
+from airfl.channel.policies import Policy
 
 FADINGS = ("rayleigh", "rician", "chi2")
-POWER_CONTROLS = ("full", "truncated", "weakest")
+POWER_CONTROLS = ("full", "truncated", "weakest", "optimal", "max-power", "none")
+COMBINERS = ("max-min", "eigenvector", "mmse", "blind")
+MAX_ANTENNAS = 1024
+MAX_FADES = 2**28
 
 
 @dataclass(frozen=True)
 class Channel:
-    """A multiple-access channel with channel-inversion power control.
+    """A multiple-access channel with power control.
 
     Parameters
     ----------
     snr_db : float
-        γ: one client's received power over the complex noise variance, when it arrives with unit
-        power. Power control may move the received level from there. `math.inf` means no noise.
+        γ: one client's received power over the complex noise variance at one antenna, when it
+        arrives with unit power. Power control may move the level. `math.inf` means no noise.
     fading : {None, "rayleigh", "rician", "chi2"}
-        The law of |h|², drawn for each client and block. Rayleigh and Rician have mean 1; the
-        paper's χ²(κ) has mean κ.
+        The law of |h|², drawn for each client, block and antenna. Rayleigh and Rician have mean 1;
+        the paper's χ²(κ) has mean κ.
     kappa : float
         Degrees of freedom of "chi2".
     k_factor : float
         Line-of-sight over scattered power of "rician", as a ratio.
+    gains : complex (clients, blocks) or (clients, blocks, antennas), or an .npy file's path
+        Measured or ray-traced h in place of a fading law. The blocks are used in turn, and cycled.
+    ofdm : OFDM, optional
+        A grid of subcarriers with multipath and offsets, in place of flat fading.
     coherence : int
         Symbols in a fading block. All slots of a value lie in one block.
     path_loss_db : sequence of float, optional
         One loss a client.
-    power_control : {"full", "truncated", "weakest"}
+    antennas : int
+        At the receiver.
+    combiner : {"max-min", "eigenvector", "mmse", "blind"}, optional
+        By default "max-min", or "blind" under `power_control="none"`.
+    power_control : {"full", "truncated", "weakest", "optimal", "max-power", "none"} or Policy
         "full" inverts every fade at any cost. "truncated" keeps clients in a deep fade silent.
-        "weakest" lowers the common level until the weakest client can afford it.
+        "weakest" lowers the common level until the weakest client can afford it. "optimal" has the
+        least error, and under "max-power" all send at the limit. "none" knows no fade.
     power_limit : float
-        Transmit power: its mean under "truncated", and its value in each block under "weakest".
+        Transmit power: its mean under "truncated", and otherwise its value in each block.
     threshold : float, optional
         Under "truncated", the |h|² below which a client is silent; the received level then
         follows from `power_limit`. By default the level stays and the threshold follows.
+    unbiased : bool
+        Under "truncated": each client divides its value by its chance of speaking. By default the
+        receiver scales up those who spoke, which favours clients that speak often.
+    select : int, optional
+        Only so many clients speak in a block: those with the strongest estimated channels.
     estimation_error : float
         Variance of the error in each client's estimate of h, over the mean of |h|².
     phase_error_deg : float
@@ -53,12 +80,19 @@ class Channel:
     k_factor: float = 4.0
     coherence: int = 1200
     path_loss_db: tuple[float, ...] | None = None
-    power_control: str = "full"
+    power_control: str | Policy = "full"
     power_limit: float = 1.0
     threshold: float | None = None
     estimation_error: float = 0.0
     phase_error_deg: float = 0.0
     symbol_rate: float = 1e6
+    antennas: int = 1
+    combiner: str | None = None
+    unbiased: bool = False
+    select: int | None = None
+    gains: Any = field(default=None, compare=False)
+    ofdm: OFDM | None = None
+    gains_checksum: int | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         _checks.store(
@@ -67,45 +101,164 @@ class Channel:
             kappa=_checks.number("kappa", self.kappa, 1, 1e4),
             k_factor=_checks.number("k_factor", self.k_factor, 0, 1e4),
             coherence=_checks.whole("coherence", self.coherence, 1, 2**62),
-            power_control=_checks.choice("power_control", self.power_control, POWER_CONTROLS),
             power_limit=_checks.number("power_limit", self.power_limit, 1e-6, 1e6),
             estimation_error=_checks.number("estimation_error", self.estimation_error, 0, 100),
             phase_error_deg=_checks.number("phase_error_deg", self.phase_error_deg, 0, 360),
             symbol_rate=_checks.positive("symbol_rate", self.symbol_rate),
+            antennas=_checks.whole("antennas", self.antennas, 1, MAX_ANTENNAS),
+            unbiased=_checks.switch("unbiased", self.unbiased),
         )
-        if self.fading is not None:
-            _checks.store(self, fading=_checks.choice("fading", self.fading, FADINGS))
-        if self.threshold is not None:
-            _checks.store(self, threshold=_checks.positive("threshold", self.threshold))
-        if self.path_loss_db is not None:
-            _checks.store(self, path_loss_db=_path_losses(self.path_loss_db))
+        if isinstance(self.power_control, type):
+            raise TypeError(
+                f"power_control must be a Policy, not its class (got {self.power_control!r})"
+            )
+        if not isinstance(self.power_control, Policy):
+            control = _checks.choice("power_control", self.power_control, POWER_CONTROLS)
+            _checks.store(self, power_control=control)
+        if not isinstance(self.ofdm, OFDM | None):
+            raise TypeError(f"ofdm must be an airfl.OFDM (got {self.ofdm!r})")
+        _checks.store_optional(
+            self,
+            fading=lambda name, value: _checks.choice(name, value, FADINGS),
+            combiner=lambda name, value: _checks.choice(name, value, COMBINERS),
+            threshold=_checks.positive,
+            select=_checks.whole,
+            path_loss_db=lambda name, value: _checks.one_a_client(name, value, -100, 100),
+            gains=_read_gains,
+        )
+        if self.gains is not None:
+            if self.antennas not in (1, antennas := self.gains.shape[2]):
+                raise ValueError(f"antennas={self.antennas}, but gains has {antennas}")
+            checksum = zlib.crc32(self.gains.data, zlib.crc32(repr(self.gains.shape).encode()))
+            _checks.store(self, antennas=antennas, gains_checksum=checksum)
         self._refuse_unused_settings()
 
     def __repr__(self) -> str:
-        changed = [name for name in vars(self) if name == "snr_db" or self._is_set(name)]
-        return f"Channel({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
+        shown = {
+            f.name: getattr(self, f.name) for f in fields(self) if f.init and self._is_set(f.name)
+        }
+        if self.gains is not None:
+            shown["gains"] = f"<array of shape {self.gains.shape}>"
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
+
+    @property
+    def watts(self) -> float | None:
+        """The watts of unit transmit power, where the channel has a physical scale."""
+        return None
+
+    @property
+    def rate(self) -> float:
+        """Channel uses a second, while no pilot is sent."""
+        return self.ofdm.subcarriers / self.ofdm.symbol_s if self.ofdm else self.symbol_rate
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the channel is a sum with noise, and no more."""
+        free = ("snr_db", "coherence", "symbol_rate")
+        return not any(self._is_set(f.name) for f in fields(self) if f.name not in free)
+
+    @property
+    def placed_by(self) -> str | None:
+        """The setting that gives each client a path of its own, if there is one."""
+        names = ("path_loss_db", "distances_m", "gains")
+        return next((name for name in names if getattr(self, name, None) is not None), None)
+
+    @property
+    def places(self) -> int | None:
+        """How many clients that setting is for; None if any number may come."""
+        return len(getattr(self, self.placed_by)) if self.placed_by else None
+
+    def seats(self, clients: Sequence[Hashable]) -> tuple[int, ...]:
+        """Return each client's index among the channel's paths."""
+        if self.places is None and self.watts is None:
+            return (0,) * len(clients)
+        top = self.places or _checks.MAX_CLIENTS
+        for client in clients:
+            if not isinstance(client, Integral) or not 0 <= int(client) < top:
+                raise ValueError(
+                    f"this channel gives each client a path of its own, so each must report a "
+                    f"'partition-id' metric, or have an id, from 0 to {top - 1} (got {client!r})"
+                )
+        return tuple(map(int, clients))  # type: ignore[arg-type]
+
+    def path_gains(self, seats: Sequence[int]) -> NDArray[np.float64]:
+        """Return the power gain of each seat's path, (clients,)."""
+        losses = (
+            np.array(self.path_loss_db)[list(seats)] if self.path_loss_db else np.zeros(len(seats))
+        )
+        return np.asarray(10 ** (-losses / 10))
+
+    def side_cost(self, bits: float, snr_db: float) -> tuple[float, float]:
+        """Return the seconds and the energy of `bits`, sent by TDMA at capacity and full power."""
+        seconds = bits / capacity(snr_db) / self.rate
+        return seconds, seconds * self.power_limit
 
     def _is_set(self, name: str) -> bool:
-        return bool(getattr(self, name) != getattr(Channel, name))
+        value, default = getattr(self, name), self.__dataclass_fields__[name].default
+        return value is not None if default is None else bool(value != default)
 
     def _refuse_unused_settings(self) -> None:
         """A setting that silently did nothing would give a plausible wrong number."""
-        control = self.power_control
+        control, combiner = self.power_control, self.combiner
+        sources = [name for name in ("fading", "gains", "ofdm") if getattr(self, name) is not None]
+        if len(sources) > 1:
+            raise ValueError(
+                f"{sources[0]} and {sources[1]} both say how the channel fades: give one"
+            )
+        if self.gains is not None and len(self.gains) != self.places:
+            raise ValueError(f"{self.placed_by} must have size {len(self.gains)}, as gains has")
+        fades = self.ofdm.fades if self.ofdm else bool(sources)
+        differ = fades or self.places is not None or self.watts is not None
         for name, applies, needs in (
             ("kappa", self.fading == "chi2", "fading='chi2'"),
             ("k_factor", self.fading == "rician", "fading='rician'"),
             ("threshold", control == "truncated", "power_control='truncated'"),
-            ("power_limit", control != "full", "power_control='truncated' or 'weakest'"),
-            ("power_control", control != "truncated" or self.fading is not None, "a fading"),
+            ("unbiased", control == "truncated", "power_control='truncated'"),
+            ("power_limit", control != "full", "a power_control other than 'full'"),
+            ("power_control", control != "truncated" or fades, "a fading"),
+            ("combiner", combiner != "mmse" or control == "optimal", "power_control='optimal'"),
+            ("combiner", combiner != "blind" or control == "none", "power_control='none'"),
+            ("combiner", combiner == "blind" or control != "none", "a power control"),
+            (
+                "select",
+                differ and control not in ("none", "truncated"),
+                "channels that differ, and a power control that is not 'none' or 'truncated'",
+            ),
+            ("coherence", not self.ofdm, "flat fading; OFDM has pilot_interval"),
+            ("symbol_rate", not self.ofdm or self.watts, "flat fading; OFDM has its own rate"),
         ):
             if self._is_set(name) and not applies:
                 raise ValueError(f"{name}={getattr(self, name)!r} has no effect without {needs}")
 
 
-def _path_losses(losses: Any) -> tuple[float, ...]:
-    if isinstance(losses, str) or not isinstance(losses, Iterable):
-        raise TypeError(f"path_loss_db must hold one number a client (got {losses!r})")
-    return tuple(
-        _checks.number(f"path_loss_db[{client}]", loss, -100, 100)
-        for client, loss in enumerate(losses)
-    )
+def capacity(snr_db: float) -> float:
+    """Return log₂(1 + γ), in bits a symbol."""
+    return math.log1p(10 ** (snr_db / 10)) / math.log(2)
+
+
+def _read_gains(name: str, gains: Any) -> NDArray[np.complex128]:
+    """Return a read-only copy, (clients, blocks, antennas)."""
+    if isinstance(gains, str | PathLike):
+        path = Path(gains).expanduser()
+        try:
+            gains = np.lib.format.open_memmap(path, "r")
+        except ValueError as error:
+            raise ValueError(f"{name}: {path} is not an .npy file of numbers ({error})") from None
+    array = np.asarray(gains.detach().cpu().resolve_conj() if hasattr(gains, "detach") else gains)
+    if (
+        array.dtype.kind not in "iufc"
+        or array.ndim not in (2, 3)
+        or not 0 < array.size <= MAX_FADES
+    ):
+        raise ValueError(
+            f"{name} must be up to {MAX_FADES:,} complex numbers of shape (clients, blocks) or "
+            f"(clients, blocks, antennas) (got {array.dtype} of shape {array.shape})"
+        )
+    array = np.array(array.reshape(*array.shape[:2], -1), complex, order="C")
+    if not np.isfinite(array).all():
+        client, block, _ = np.argwhere(~np.isfinite(array))[0]
+        raise ValueError(f"{name} must be finite (client {client}, block {block} is not)")
+    if not (heard := array.any(axis=(1, 2))).all():
+        raise ValueError(f"{name} is zero throughout for client {heard.argmin()}")
+    array.flags.writeable = False
+    return array

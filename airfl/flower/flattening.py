@@ -17,6 +17,11 @@ class Flattener:
         self._dtype = np.result_type(np.float32, *{np.finfo(d).dtype for d in dtypes.values()})
         self._sizes = [a.size * (2 if np.iscomplexobj(a) else 1) for a in self._model.values()]
 
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each array's values; a complex array has a last axis of two."""
+        return {key: a.shape + (2,) * np.iscomplexobj(a) for key, a in self._model.items()}
+
     def split(self, vector: np.ndarray) -> Arrays:
         """Return views of `vector` in the shapes of the model's arrays."""
         pieces = np.split(vector, np.cumsum(self._sizes)[:-1])

@@ -19,7 +19,9 @@ from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
+from airfl.aggregator import Aggregator
 from airfl.channel import Channel
+from airfl.compression import Compression
 from airfl.flower import detours, metrics
 from airfl.flower.arrays import Arrays, view_array, widened
 from airfl.flower.rounds import Rounds, Weights
@@ -46,6 +48,7 @@ class LegacyOverTheAir(Wrapper, Strategy):
         scheme: Scheme,
         channel: Channel,
         *,
+        compression: Compression | None = None,
         scaling: Scaling | None = None,
         seed: int = 0,
         exact: Sequence[int] = (),
@@ -57,7 +60,7 @@ class LegacyOverTheAir(Wrapper, Strategy):
                 "strategy must be an instance of flwr.server.strategy.Strategy; for "
                 f"flwr.serverapp.strategy use OverTheAir (got {strategy!r})"
             )
-        uplink = Uplink(scheme, channel, scaling, seed, send)
+        uplink = Uplink(Aggregator(scheme, channel, compression, scaling, seed), send)
         super().__init__(strategy, Rounds(uplink, exact, weights))
 
     def configure_fit(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from airfl.channel import Channel
 from airfl.result import Result
 
 Metrics = dict[str, float]
@@ -27,11 +28,15 @@ METRICS = {
     "power": _Metric(0.0, max, lambda result: float(result.power.max())),
     "airtime_s": _Metric(0.0, sum, lambda result: result.airtime_s),
     "side_bits": _Metric(0, sum, lambda result: result.side_bits),
-    "side_airtime_s": _Metric(0.0, sum),
+    "side_airtime_s": _Metric(0.0, sum, lambda result: result.side_airtime_s),
     "transmit_power": _Metric(0.0, max, lambda result: float(result.transmit_power.max())),
     "received_snr_db": _Metric(math.nan, _first, lambda result: result.snr_db),
     "silent_share": _Metric(0.0, _first, lambda result: float(result.silent_share.mean())),
     "lost_values": _Metric(0, sum, lambda result: result.lost_values),
+    "gain": _Metric(math.nan, _first),
+    "energy": _Metric(0.0, sum, lambda result: float(result.energy.sum())),
+    "over_limit": _Metric(0, max, lambda result: int(result.over_limit)),
+    "failed_blocks": _Metric(0, sum, lambda result: result.failed_blocks),
     "clients": _Metric(0, max),
     "left_out": _Metric(0, _first),
 }
@@ -43,12 +48,25 @@ def of_result(result: Result) -> Metrics:
 
 
 def of_error(estimate: torch.Tensor, exact: torch.Tensor) -> Metrics:
-    """Return the NMSE, ‖ŷ − y‖²/‖y‖². `exact` is overwritten to save memory."""
-    energy = float(exact @ exact)
+    """Return the NMSE, ‖ŷ − y‖²/‖y‖², and the gain, ⟨ŷ, y⟩/⟨y, y⟩."""
+    energy = error = overlap = 0.0
     for part, piece in zip(exact.split(2**16), estimate.split(2**16), strict=True):
-        part -= piece
-    error = float(exact @ exact)
-    return {"nmse": error / energy if energy else math.inf if error else 0.0}
+        part = part.double()
+        miss = piece - part
+        energy, error, overlap = (
+            energy + float(part @ part),
+            error + float(miss @ miss),
+            overlap + float(miss @ part),
+        )
+    if not energy:
+        return {"nmse": math.inf if error else 0.0, "gain": math.nan}
+    return {"nmse": error / energy, "gain": 1 + overlap / energy}
+
+
+def of_side_bits(bits: int, channel: Channel, snr_db: float) -> Metrics:
+    """Return the cost of bits that travel outside the superposition."""
+    seconds, energy = channel.side_cost(bits, snr_db)
+    return {"side_bits": bits, "side_airtime_s": seconds, "energy": energy}
 
 
 def joined(sums: Sequence[Mapping[str, float]]) -> Metrics:

@@ -62,6 +62,8 @@ class Rounds:
                 raise TypeError(f"array {key!r} must be numeric to be averaged (got {array.dtype})")
         self.check_not_bypassed(server_round - 1, model)
         self._exact, self._model = routing.named(model, self._patterns), model
+        if not self._trained and (done := self.uplink.aggregators[0].rounds):  # a loaded state
+            self._resume_at = self._resume_at or done + 1
         if self._resume_at is not None:
             self._offset, self._resume_at = self._resume_at - server_round, None
         elif server_round + self._offset <= self._latest and self._trained:  # a second run

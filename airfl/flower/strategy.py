@@ -11,7 +11,9 @@ from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, Re
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
+from airfl.aggregator import Aggregator
 from airfl.channel import Channel
+from airfl.compression import Compression
 from airfl.flower import detours, metrics
 from airfl.flower.arrays import Arrays, copied, to_arrays, to_record, widened
 from airfl.flower.inspection import layers
@@ -35,8 +37,8 @@ class OverTheAir(Wrapper, Strategy):
     ----------
     strategy : flwr.serverapp.strategy.Strategy
         One that needs only weighted averages of the arrays, such as FedAvg or FedAdam.
-    scheme, channel, scaling
-        As for `airfl.aggregate`.
+    scheme, channel, compression, scaling
+        As for `airfl.Aggregator`.
     seed : int
         With the round's number, fixes rotation, fading and noise.
     exact : sequence of str
@@ -57,6 +59,7 @@ class OverTheAir(Wrapper, Strategy):
         scheme: Scheme,
         channel: Channel,
         *,
+        compression: Compression | None = None,
         scaling: Scaling | None = None,
         seed: int = 0,
         exact: Sequence[str] = (),
@@ -74,7 +77,7 @@ class OverTheAir(Wrapper, Strategy):
         if weighted_by_key and weighted_by_key != _setting(strategy, "weighted_by_key", None):
             weights = itemgetter(weighted_by_key)
         self._faults: list[set[str]] = []  # for each round of a run; empty if a reply was usable
-        uplink = Uplink(scheme, channel, scaling, seed, send)
+        uplink = Uplink(Aggregator(scheme, channel, compression, scaling, seed), send)
         super().__init__(strategy, Rounds(uplink, exact, weights))
 
     def configure_train(

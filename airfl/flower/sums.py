@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from airfl.channel.link import capacity
 from airfl.flower import metrics, reference, routing
 from airfl.flower.arrays import Arrays, shapes
 from airfl.flower.routing import Sender
@@ -85,11 +84,15 @@ class Sums:
         """Return what the round cost, and its error."""
         channel = self._uplink.channel
         ordered = sorted(self.deliveries, key=lambda delivery: delivery is not self.main)
-        rest = {"received_snr_db": channel.snr_db, "left_out": left_out}
-        rest["side_bits"] = 0 if self._uplink.is_exact else self.reliable_bits
+        snr_db = next(
+            (d.metrics["received_snr_db"] for d in ordered if "received_snr_db" in d.metrics),
+            channel.snr_db,
+        )
+        bits = self.reliable_bits + sum(d.routes.side_bits * len(d.senders) for d in ordered)
+        rest = metrics.of_side_bits(bits if self._uplink.has_radio else 0, channel, snr_db)
+        rest |= {"received_snr_db": snr_db, "left_out": left_out}
         total = metrics.joined([*(delivery.metrics for delivery in ordered), rest])
-        rate = capacity(total["received_snr_db"]) * channel.symbol_rate
-        return total | {"side_airtime_s": total["side_bits"] / rate}
+        return total | ({"joules": total["energy"] * channel.watts} if channel.watts else {})
 
     def _deliver(
         self,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from airfl.aggregator import Aggregator
 from airfl.flower import inspection
 from airfl.flower.rounds import Rounds
 from airfl.flower.screening import logger
@@ -24,6 +25,11 @@ class Wrapper:
     def last_plan(self) -> Any:
         """The scheme's settings in the latest round; see `airfl.Result.plan`."""
         return self._rounds.last_plan
+
+    @property
+    def aggregator(self) -> Aggregator:
+        """What sums the model's updates. Its state can be saved, and loaded before a run."""
+        return self._rounds.uplink.aggregators[0]
 
     def resume_at(self, server_round: int) -> None:
         """Give the next round the fades and noise of `server_round`, and count on from there."""
@@ -47,10 +53,15 @@ class Wrapper:
             delattr(self.strategy, name)
 
     def __repr__(self) -> str:
-        inner, uplink = type(self.strategy).__name__, self._rounds.uplink
-        return (
-            f"{type(self).__name__}({inner}, {uplink.scheme}, {uplink.channel}, {uplink.scaling})"
+        radio, compression = self.aggregator.radio, self.aggregator.compression
+        parts = (
+            type(self.strategy).__name__,
+            radio.scheme,
+            radio.channel,
+            compression,
+            radio.scaling,
         )
+        return f"{type(self).__name__}({', '.join(str(part) for part in parts if part)})"
 
     def _is_own(self, name: str) -> bool:
         return "strategy" not in vars(self) or name in vars(self) or hasattr(type(self), name)

@@ -1,7 +1,7 @@
 """Detection of slice sums from noisy superposed symbols."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -63,6 +63,7 @@ class SliceReceiver:
     snr_db: float
     detector: str
     prior: str
+    wary: bool = False  # gives up a prior that the samples contradict
 
     @property
     def top(self) -> int:
@@ -73,6 +74,18 @@ class SliceReceiver:
     def sigma(self) -> float:
         """The standard deviation of the noise."""
         return theory.noise_std(self.width, self.snr_db)
+
+    def facing(self, samples: Tensor, unseen: float) -> "SliceReceiver":
+        """Return the rule for `samples`, to which noise of deviation `unseen` is yet to be added.
+
+        Correlated clients spread their sum far wider than the prior says. It then pulls decisions
+        the wrong way, and the nearest point is safer.
+        """
+        if not self.wary or self.detector == "ml":
+            return self
+        spread = float((samples.float() - self.top / 2).square_().mean()) + unseen**2
+        fits = spread <= 1.5 * (prior_variance(self.width, self.clients) + self.sigma**2)
+        return self if fits else replace(self, detector="ml", prior="uniform")
 
     def decide(self, samples: Tensor) -> Tensor:
         """Return the estimated sums, in the shape and dtype of `samples`."""

@@ -23,6 +23,8 @@ def quantize(
     step = _step(bits, low, high)
     if torch.iinfo(dtype).max < (1 << bits) - 1:
         raise ValueError(f"dtype must hold {bits} bits (got {dtype})")
+    if bits > 16 and x.device.type == "mps":  # which has no float64
+        return quantize(x.cpu(), bits, low, high, generator=generator, dtype=dtype).to(x.device)
     x = x.to(torch.float64 if bits > 16 or x.dtype == torch.float64 else torch.float32)
     # Counting from the centre keeps small values on their own side of the middle boundary.
     centre = (low + high) / 2
@@ -39,11 +41,11 @@ def dequantize(
 ) -> Tensor:
     """Return ŷ = û·Δ + (Δ/2 + low)·K, for a sum û of K clients' indices, of any shape.
 
-    Integers give float64; floats keep their dtype.
+    Integers give float64, where the device has it; floats keep their dtype.
     """
     step = _step(bits, low, high)
     if not index_sum.is_floating_point():
-        index_sum = index_sum.double()
+        index_sum = index_sum.float() if index_sum.device.type == "mps" else index_sum.double()
     centred = index_sum - ((1 << bits) - 1) * _checks.client_count(clients) / 2
     centred.mul_(step)
     return centred.add_(clients * (low + high) / 2) if low + high else centred

@@ -26,6 +26,8 @@ class Signal:
     gaussian: bool  # near normal with RMS at most 1; otherwise the range is −1 … 1
     rms: float  # what analog takes as the strongest client's RMS
     side_bits: int  # sent by each client to agree on the scale
+    frame: int  # values in a frame
+    levels: tuple[float, ...] = ()  # each client's RMS, where the scaling has measured it
     restore: Callable[[Tensor], Tensor] = lambda estimate: estimate
 
 

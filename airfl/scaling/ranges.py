@@ -75,4 +75,4 @@ def range_signal(
             centred = frame - centre if centre else frame
             yield centred if unchanged else centred / column
 
-    return Signal(frames(), values.size, unit, centre, False, 1 / math.sqrt(3), side_bits)
+    return Signal(frames(), values.size, unit, centre, False, 1 / math.sqrt(3), side_bits, length)

@@ -8,7 +8,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from airfl._rows import by_rows
+from airfl._rows import by_rows, zeros
 from airfl.scaling.values import ClientValues, Cut, frame_length
 
 _RUN = 16  # neighbouring values that move together: one cache line of float32
@@ -25,13 +25,16 @@ class Rotation:
     def __init__(self, values: ClientValues, generator: torch.Generator) -> None:
         self._size = values.size
         self._whole_runs = values.size // _RUN
-        runs_in_block = frame_length(values.clients, longest=2**16) // _RUN
+        self.frame = frame_length(values.clients, longest=2**16)
+        runs_in_block = self.frame // _RUN
         self._runs = [runs.to(values.device) for runs in _deal(self._whole_runs, runs_in_block)]
 
         self.length = values.size + values.size % 2
         self._lengths = [runs_in_block * _RUN] * (len(self._runs) - 1)
         self._lengths.append(self.length - sum(self._lengths))
-        flips = torch.randint(2, (self._lengths[-1],), generator=generator, dtype=values.dtype)
+        flips = torch.randint(
+            2, (self._lengths[-1],), generator=generator, dtype=values.dtype, device="cpu"
+        )
         self._signs = flips.mul_(2).sub_(1).to(values.device)
 
     def cuts(self) -> list[Cut]:
@@ -54,16 +57,16 @@ class Rotation:
         """Rotate a block that a cut gave, (clients, n). The input is overwritten."""
         spans = _spans(block.shape[1])
         if len(spans) == 1:
-            signs = self._signs[spans[0]]
+            signs = self._scaled_signs(spans[0])
             return by_rows(lambda rows: _dft(rows.mul_(signs), torch.fft.fft), block, out=block)
         together = max(1, 2**18 // block.shape[1])  # rows that stay in cache for both spans
         for rows, span in product(block.split(together), spans):
-            rows[:, span] = _dft(rows[:, span].mul_(self._signs[span]), torch.fft.fft)
+            rows[:, span] = _dft(rows[:, span].mul_(self._scaled_signs(span)), torch.fft.fft)
         return block
 
     def inverse(self, rotated: Tensor) -> Tensor:
         """Undo the map: the blocks end to end, (length,), give (size,). Overwrites its input."""
-        restored = rotated.new_empty(1, self._size)
+        restored = zeros((1, self._size), rotated.dtype, rotated.device)
         body, tail = self._split(restored)
         # Setting up an FFT costs as much as one block's transform, so blocks go in batches.
         full, last = rotated.split([self.length - self._lengths[-1], self._lengths[-1]])
@@ -71,11 +74,15 @@ class Rotation:
         for blocks in (*batches, last[None]):
             for span in reversed(_spans(blocks.shape[1])):
                 part = blocks[:, span]
-                torch.mul(_dft(part, torch.fft.ifft), self._signs[span], out=part)
+                torch.mul(_dft(part, _unscaled_inverse), self._scaled_signs(span), out=part)
         for runs, block in zip(self._runs, rotated.split(self._lengths), strict=True):
             body[0].index_copy_(0, runs, block[: len(runs) * _RUN].view(-1, _RUN))
         tail[0] = block[len(runs) * _RUN :][: tail.shape[1]]
         return restored[0]
+
+    def _scaled_signs(self, span: slice) -> Tensor:
+        """Return the signs with the DFT's 1/√n, which the FFT itself would spend a pass on."""
+        return self._signs[span] * math.sqrt(2 / (span.stop - span.start))
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Return views of the whole runs, (rows, runs, run), and of the values left over."""
@@ -85,12 +92,17 @@ class Rotation:
     def _gather(self, rows: Tensor, block: int) -> Tensor:
         body, tail = self._split(rows)
         runs = self._runs[block]
-        gathered = rows.new_empty(len(rows), self._lengths[block])
         end = len(runs) * _RUN
+        if end == self._lengths[block] and rows.is_contiguous() and not tail.numel():
+            starts = torch.arange(len(rows), device=runs.device)[:, None] * self._whole_runs
+            return (
+                rows.view(-1, _RUN).index_select(0, (starts + runs).flatten()).view(len(rows), -1)
+            )
+        gathered = rows.new_empty(len(rows), self._lengths[block])
         targets = gathered[:, :end].unflatten(1, (len(runs), _RUN))
         # Row by row, since a matrix whose length is not a whole number of runs would be copied.
-        for source, target in zip(body.split(1), targets.split(1), strict=True):
-            torch.index_select(source, 1, runs, out=target)
+        for source, target in zip(body, targets, strict=True):
+            torch.index_select(source, 0, runs, out=target)
         if end < gathered.shape[1]:
             gathered[:, end:] = torch.nn.functional.pad(tail, (0, self._size % 2))
         return gathered
@@ -119,6 +131,11 @@ def _spans(length: int) -> list[slice]:
     return [slice(0, quick), slice(length - quick, length)]
 
 
+def _unscaled_inverse(pairs: Tensor) -> Tensor:
+    values: Tensor = torch.fft.ifft(pairs, norm="forward")
+    return values
+
+
 def _dft(values: Tensor, transform: Callable[..., Tensor]) -> Tensor:
     pairs = torch.view_as_complex(values.unflatten(-1, (-1, 2)))
-    return torch.view_as_real(transform(pairs, norm="ortho")).flatten(-2)
+    return torch.view_as_real(transform(pairs)).flatten(-2)

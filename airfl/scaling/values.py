@@ -8,6 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from airfl._rows import zeros
+
 _GROUP_ENTRIES = 2**20
 _PAGES = 3
 
@@ -39,6 +41,13 @@ class ClientValues:
             lambda k: self.row(clients[k]), len(clients), self.size, self.dtype, self.device
         )
 
+    def with_float64(self) -> "ClientValues":
+        """Return the values on a device that has float64, which fine quantizers need."""
+        if self.device.type != "mps":
+            return self
+        cpu = torch.device("cpu")
+        return ClientValues(lambda k: self.row(k).cpu(), self.clients, self.size, self.dtype, cpu)
+
     def groups(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield (which clients, their values), a few whole rows at a time."""
         count = max(1, min(_GROUP_ENTRIES // max(self.size, 1), self.clients // 4))
@@ -58,22 +67,25 @@ class ClientValues:
             yield slice(which.start, which.stop), rows
 
     def frames(self, cuts: Sequence[Cut]) -> Iterator[Tensor]:
-        """Yield each cut of all clients, (clients, n). A cut maps whole rows to some columns."""
+        """Yield each cut of all clients, (clients, n). A cut maps whole rows to some columns.
+
+        A frame lasts only until the next one is made.
+        """
         if isinstance(self.rows, Tensor):
             yield from (cut(self.rows).to(self.dtype) for cut in cuts)
             return
         # Making a row is costly, so each pass over the clients fills several frames.
         count = math.ceil(len(cuts) / _PAGES)
+        page: list[Tensor] = []
         for first in range(0, len(cuts), count):
-            page: list[Tensor] = []
+            own = cuts[first : first + count]
             for which, rows in self.groups():
-                for index, cut in enumerate(cuts[first : first + count]):
+                for index, cut in enumerate(own):
                     piece = cut(rows)
-                    if index == len(page):
-                        page.append(piece.new_empty(self.clients, piece.shape[1]))
+                    if index == len(page) or page[index].shape[1] != piece.shape[1]:
+                        page[index : index + 1] = [piece.new_empty(self.clients, piece.shape[1])]
                     page[index][which] = piece
-            while page:
-                yield page.pop(0)
+            yield from page[: len(own)]
 
     def per_client(self, measure: Callable[[Tensor], Tensor]) -> Tensor:
         """Apply `measure` to groups of rows, and join the results on the CPU in float64."""
@@ -82,18 +94,30 @@ class ClientValues:
     @cached_property
     def bounds(self) -> Tensor:
         """Each client's least and greatest value, (clients, 2); NaN where it holds a NaN."""
-        return self.per_client(lambda rows: torch.stack([rows.amin(dim=1), rows.amax(dim=1)], 1))
+        return self.per_client(_bounds)
 
     def weighted_sum(self, weights: Tensor) -> Tensor:
-        """Return Σ weights[k]·x[k], (size,), accumulated in float64 where the device has it."""
-        dtype = self.dtype if self.device.type == "mps" else torch.float64
-        total = torch.zeros(self.size, dtype=dtype, device=self.device)
-        for client, weight in enumerate(weights.tolist()):
-            for part, piece in zip(total.split(2**16), self.row(client).split(2**16), strict=True):
-                part.add_(piece, alpha=weight)
+        """Return Σ weights[k]·x[k], (size,), accumulated in float64."""
+        total = zeros((self.size,), torch.float64, self.device)
+        if not self.size or not self.clients:
+            return total
+        bounds = []
+        for which, rows in self.groups():
+            bounds.append(_bounds(rows).cpu().double())
+            for row, weight in zip(rows, weights[which].tolist(), strict=True):
+                for part, piece in zip(total.split(2**16), row.split(2**16), strict=True):
+                    part.add_(piece, alpha=weight)
+        vars(self)["bounds"] = torch.cat(bounds)  # making rows is costly, so one pass serves both
         return total
 
 
+def _bounds(rows: Tensor) -> Tensor:
+    return torch.stack([rows.amin(dim=1), rows.amax(dim=1)], 1)
+
+
 def frame_length(clients: int, longest: int) -> int:
-    """Return how many values are sent as one frame: a power of two that keeps it in cache."""
+    """Return how many values are measured, planned for and sent as one frame.
+
+    It is part of the method: changing it changes results.
+    """
     return min(longest, max(2**14, 1 << (2**22 // clients).bit_length() - 1))

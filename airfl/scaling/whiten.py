@@ -29,8 +29,20 @@ class Whiten(Scaling):
         )
         powers *= weights[:, None] ** 2
         unit = guard * float(powers.max().sqrt())
-        rms = guard * float(rotation.mean_power(powers).max().sqrt()) / unit if unit else 1.0
+        own = rotation.mean_power(powers).sqrt().tolist()
+        levels = tuple(guard * level / unit if unit else 1.0 for level in own)
 
         column = divisors(unit, weights, values)
         frames = (rotation.forward(block.div_(column)) for block in values.frames(rotation.cuts()))
-        return Signal(frames, rotation.length, unit, 0.0, True, rms, SCALAR_BITS, rotation.inverse)
+        return Signal(
+            frames,
+            rotation.length,
+            unit,
+            0.0,
+            True,
+            max(levels),
+            SCALAR_BITS,
+            rotation.frame,
+            levels,
+            rotation.inverse,
+        )

@@ -9,4 +9,13 @@ from airfl.schemes.ideal import Ideal
 from airfl.schemes.orthogonal import Orthogonal
 from airfl.schemes.sign import SignVote
 
-__all__ = ["Adaptive", "Analog", "Digital", "Hybrid", "Ideal", "Orthogonal", "Scheme", "SignVote"]
+__all__ = [
+    "Adaptive",
+    "Analog",
+    "Digital",
+    "Hybrid",
+    "Ideal",
+    "Orthogonal",
+    "Scheme",
+    "SignVote",
+]

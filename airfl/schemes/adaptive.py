@@ -11,7 +11,9 @@ from airfl.channel import Link
 from airfl.phy.detection import check_receiver
 from airfl.scaling.base import SCALAR_BITS
 from airfl.schemes.base import Scheme
-from airfl.schemes.digital import Digital, QuantizedFrame
+from airfl.schemes.digital import Digital, QuantizedFrame, check_unbiased
+from airfl.theory.distortion import Distortion
+from airfl.theory.quantizer import slice_powers
 from airfl.theory.slicing import best_bits, best_code, best_slices
 
 # Keeps a measured power of 1 from rounding to just above it.
@@ -25,7 +27,8 @@ class Adaptive(Scheme):
     With `mean_snr_db` this is Algorithm 1: the precision is set once from the mean SNR, and the
     slices follow the actual SNR. Without it, precision, slices and the clip level are searched
     together, and a common gain sets the strongest client's measured power to 1.
-    `detector` and `prior` are those of `Digital`. Plans are cached; see `Result.plan`.
+    `detector`, `prior` and `unbiased` are those of `Digital`. Plans allow for the statistics of
+    imperfect inversion, and are cached; see `Result.plan`.
     """
 
     slots: int = 6
@@ -33,44 +36,58 @@ class Adaptive(Scheme):
     _: KW_ONLY
     detector: str = "map"
     prior: str = "uniform"
+    unbiased: bool = False
 
     def __post_init__(self) -> None:
         slots = _checks.whole("slots", self.slots, 1, _checks.MAX_BITS)
         detector, prior = check_receiver(self.detector, self.prior)
         _checks.store(self, slots=slots, detector=detector, prior=prior)
+        check_unbiased(self.unbiased, prior)
         if self.mean_snr_db is not None:
             _checks.store(self, mean_snr_db=_checks.snr("mean_snr_db", self.mean_snr_db))
 
     def plan(self, clients: int, snr_db: float, gaussian: bool = False) -> Digital:
         clients, snr_db = _checks.client_count(clients), _checks.snr("snr_db", snr_db)
-        if self.mean_snr_db is None:
-            slices, clip = best_code(self.slots, clients, snr_db, gaussian, self.detector)
-        else:
-            slices, clip = _algorithm_1(self.slots, clients, self.mean_snr_db, snr_db), None
-        code = Digital(slices, detector=self.detector, prior=self.prior, clip=clip)
-        return code.plan(clients, snr_db, gaussian)
+        return self._plan(clients, snr_db, gaussian, Distortion())
 
     def transmit(self, values: Tensor, link: Link) -> Tensor:
-        code = self.plan(link.clients, link.snr_db, link.gaussian)
+        code = self._plan(link.clients, link.snr_db, link.gaussian, link.distortion)
         if self.mean_snr_db is not None:
             return code.transmit(values, link)
         frame, gain = self._measure(code, values, link)
         if gain < 0.9:  # peaked data costs so much power that the plan's SNR is out of reach
-            reduced_db = link.snr_db + math.floor(20 * math.log10(gain)) / 2
-            code = self.plan(link.clients, max(reduced_db, _checks.LOWEST_SNR_DB), link.gaussian)
+            reduced_db = max(
+                link.snr_db + math.floor(20 * math.log10(gain)) / 2, _checks.LOWEST_SNR_DB
+            )
+            code = self._plan(link.clients, reduced_db, link.gaussian, link.distortion)
             frame, gain = self._measure(code, values, link)
         link.record_plan(code, values)
-        return frame.send([gain] * self.slots)
+        return frame.send_whole(gain)
 
     def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:
-        return self.plan(clients, snr_db, gaussian).predict(clients, snr_db, gaussian)
+        code = self.plan(clients, snr_db, gaussian)
+        if code.clip and self.mean_snr_db is None:  # normal values leave a wide top slice faint
+            snr_db -= 10 * math.log10(sum(slice_powers(code.slices, code.clip)) / self.slots)
+        return code.predict(clients, snr_db, gaussian)
+
+    def _plan(self, clients: int, snr_db: float, gaussian: bool, distortion: Distortion) -> Digital:
+        if self.mean_snr_db is None:
+            detector = "unbiased" if self.unbiased else self.detector
+            slices, clip = best_code(self.slots, clients, snr_db, gaussian, detector, distortion)
+        else:
+            known_db = distortion.snr_db(snr_db, distortion.repeated)
+            slices, clip = _algorithm_1(self.slots, clients, self.mean_snr_db, known_db), None
+        code = Digital(
+            slices, detector=self.detector, prior=self.prior, clip=clip, unbiased=self.unbiased
+        )
+        return code.plan(clients, snr_db, gaussian)
 
     def _measure(self, code: Digital, values: Tensor, link: Link) -> tuple[QuantizedFrame, float]:
         """Quantize, and return the power gain that brings the strongest client to 1."""
         frame = QuantizedFrame(code, values, link)
         link.send_side_information(SCALAR_BITS)
         budget = self.slots * values.shape[1] / 2
-        return frame, HEADROOM * budget / float(frame.energies.sum(dim=1).max())
+        return frame, HEADROOM * budget / float(frame.spent([1.0] * self.slots).max())
 
 
 @lru_cache(maxsize=4096)

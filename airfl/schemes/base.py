@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -17,6 +18,10 @@ class Scheme(ABC):
     """
 
     slots: int = 1
+    # What airfl's own schemes say of themselves.
+    _takes_turns: ClassVar[bool] = False
+    _adds_energies: ClassVar[bool] = False
+    _least_frame: ClassVar[int] = 0
 
     @abstractmethod
     def transmit(self, values: Tensor, link: Link) -> Tensor:

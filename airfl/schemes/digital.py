@@ -3,8 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from airfl.channel import Link
 from airfl.phy import fast
 from airfl.phy.detection import SliceReceiver, check_receiver
 from airfl.schemes.base import Scheme
+from airfl.schemes.gain import expected_gain
 from airfl.theory.detection import slot_snrs
 from airfl.theory.errors import aggregation_nmse
 from airfl.theory.quantizer import best_clip, half_range, quantizer_error
@@ -42,6 +44,9 @@ class Digital(Scheme):
     clip : float, optional
         Under `Whiten`, half the quantizer's range in RMS. By default, the level with the least
         quantization error.
+    unbiased : bool
+        Divide the estimate by the gain that the receiver expects, ⟨ŷ, y⟩/⟨y, y⟩. At low SNR a
+        detector shrinks the sum, which lowers its error but also the step of training.
     """
 
     slices: tuple[int, ...]
@@ -49,6 +54,7 @@ class Digital(Scheme):
     prior: str
     rounding: str
     clip: float | None
+    unbiased: bool = False
 
     def __init__(
         self,
@@ -60,6 +66,7 @@ class Digital(Scheme):
         prior: str = "uniform",
         rounding: str = "nearest",
         clip: float | None = None,
+        unbiased: bool = False,
     ) -> None:
         widths = _widths(slices, bits, slots)
         detector, prior = check_receiver(detector, prior)
@@ -71,10 +78,17 @@ class Digital(Scheme):
             prior=prior,
             rounding=_checks.choice("rounding", rounding, ROUNDINGS),
             clip=None if clip is None else _checks.number("clip", clip, 0.01, 1000),
+            unbiased=check_unbiased(unbiased, prior),
         )
 
     def __repr__(self) -> str:
-        defaults = {"detector": "map", "prior": "uniform", "rounding": "nearest", "clip": None}
+        defaults = {
+            "detector": "map",
+            "prior": "uniform",
+            "rounding": "nearest",
+            "clip": None,
+            "unbiased": False,
+        }
         changed = (name for name, value in defaults.items() if getattr(self, name) != value)
         options = "".join(f", {name}={getattr(self, name)!r}" for name in changed)
         return f"Digital(slices={self.slices}{options})"
@@ -96,9 +110,11 @@ class Digital(Scheme):
     def transmit(self, values: Tensor, link: Link) -> Tensor:
         code = self.plan(link.clients, link.snr_db, link.gaussian)
         link.record_plan(code, values)
-        return QuantizedFrame(code, values, link).send([1.0] * self.slots)
+        return QuantizedFrame(code, values, link).send_whole(1.0)
 
     def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:
+        if self.unbiased:
+            raise NotImplementedError("the error with unbiased=True has no closed form here")
         if gaussian and self.detector != "ml" and snr_db + 10 * math.log10(clients) < 10 - 1e-9:
             raise NotImplementedError(
                 "on normal values the digital error is predicted only for K·γ of at least 10, "
@@ -126,7 +142,7 @@ class QuantizedFrame:
         clients = len(values)
         # float32 must hold each sum exactly, and resolve noise well below one lattice step.
         precise = clients << code.bits > 2**23 or clients << max(code.slices) > 2**15
-        self._dtype = torch.float64 if precise else values.dtype
+        self.dtype = torch.float64 if precise else values.dtype
         quantize = partial(
             phy.quantize,
             bits=code.bits,
@@ -135,59 +151,55 @@ class QuantizedFrame:
             generator=link.generator if code.rounding == "stochastic" else None,
             dtype=fast.lane_dtype(code.slices, clients),
         )
-        self._indices = by_rows(quantize, values)
+        self.sliced = fast.Sliced(by_rows(quantize, values), code.slices)
 
-    @cached_property
-    def energies(self) -> Tensor:
-        """Σ|symbol|² of each client in each slot at unit slot power, (clients, slots)."""
-        return by_rows(partial(fast.slice_energies, slices=self._code.slices), self._indices)
+    def spent(self, powers: Sequence[float]) -> np.ndarray:
+        """Return each client's Σ|symbol|² with `powers[l]` on slice l, (clients,)."""
+        return np.asarray(self.sliced.spent(powers, self._link.span).sum(axis=1))
 
     def remainder(self) -> Tensor:
         """Return x − x̂, clipped overload included, (clients, n)."""
 
         def left_out(indices: Tensor, values: Tensor) -> Tensor:
-            return self._dequantize(indices.to(self._dtype), clients=1).neg_().add_(values)
+            return self.dequantize(indices.to(self.dtype), clients=1).neg_().add_(values)
 
-        return by_rows(left_out, self._indices, self._values)
+        return by_rows(left_out, self.sliced.indices, self._values)
 
-    def send(self, powers: Sequence[float]) -> Tensor:
-        """Return the receiver's estimate of Σ x̂, (n,), with `powers[l]` on slot l."""
-        if self._link.fast:
-            total = self._send_sums(powers)
-        else:
-            total = self._link.in_pieces(partial(self._send_symbols, powers=powers), self._indices)
-        return self._dequantize(total, self._link.clients)
+    def send(self, powers: Sequence[float], slot: int = 0, wary: bool = False) -> Tensor:
+        """Return the receiver's estimate of Σ x̂, (n,), with `powers[l]` on slot `slot` + l."""
+        link, receivers = self._link, self._receivers(powers, wary)
+        total = link.detect_slices(self.sliced, powers, slot, self.dtype, receivers)
+        return self.dequantize(total, link.clients)
 
-    def _send_symbols(self, indices: Tensor, link: Link, powers: Sequence[float]) -> Tensor:
-        """The paper's block diagram, which the fast path is held to."""
-        code, slices = self._code, self._code.slices
-        sliced = phy.slice_bits(indices, slices)
-        symbols = phy.modulate(sliced, slices, powers, dtype=self._dtype)
-        received = link.send(symbols)
-        sums = phy.detect(
-            received,
-            slices,
-            link.clients,
-            link.snr_db,
-            code.detector,
-            prior=code.prior,
-            powers=powers,
-            values=indices.shape[1],
-        )
-        return phy.assemble(sums, slices)
+    def send_whole(self, power: float) -> Tensor:
+        """Return the estimate of Σ x, where the slices are all that is sent."""
+        code, link, powers = self._code, self._link, [power] * self._code.slots
+        link.record_left_out(self.remainder)
+        estimate = self.send(powers)
+        if code.unbiased:
+            stochastic, receivers = code.rounding == "stochastic", self._receivers(powers, False)
+            estimate /= expected_gain(receivers, self._limit, stochastic, link.levels)
+        return estimate
 
-    def _send_sums(self, powers: Sequence[float]) -> Tensor:
+    def dequantize(self, index_sum: Tensor, clients: int) -> Tensor:
+        """Return the sum of values that a sum of `clients` indices stands for."""
+        return phy.dequantize(index_sum, self._code.bits, -self._limit, self._limit, clients)
+
+    def _receivers(self, powers: Sequence[float], wary: bool) -> list[SliceReceiver]:
         code, link = self._code, self._link
-        uses = code.channel_uses(self._indices.shape[1], link.clients, link.snr_db)
-        link.charge(uses, self.energies @ self.energies.new_tensor(powers))
-        receivers = [
-            SliceReceiver(width, link.clients, snr_db, code.detector, code.prior)
+        return [
+            SliceReceiver(width, link.clients, snr_db, code.detector, code.prior, wary)
             for width, snr_db in zip(code.slices, slot_snrs(link.snr_db, powers), strict=True)
         ]
-        return fast.received_total(self._indices, receivers, self._dtype, link.noise)
 
-    def _dequantize(self, index_sum: Tensor, clients: int) -> Tensor:
-        return phy.dequantize(index_sum, self._code.bits, -self._limit, self._limit, clients)
+
+def check_unbiased(unbiased: object, prior: str) -> bool:
+    """Return a valid `unbiased`."""
+    if _checks.switch("unbiased", unbiased) and prior == "fitted":
+        raise ValueError(
+            "unbiased=True needs a gain that is known beforehand, and so no fitted prior"
+        )
+    return bool(unbiased)
 
 
 def _stretch(code: Digital) -> float:

@@ -1,11 +1,15 @@
 """Orthogonal access: the baseline in which clients take turns."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from airfl import _checks, phy
-from airfl.channel.link import Link, capacity
+from airfl.channel import Link
+from airfl.channel.settings import capacity
+from airfl.scaling.base import SCALAR_BITS
 from airfl.schemes.base import Scheme
 from airfl.theory.quantizer import best_clip, quantizer_error
 
@@ -16,9 +20,14 @@ class Orthogonal(Scheme):
 
     It takes K·M·B/log₂(1 + γ) channel uses. Its power is that of a Gaussian codebook, 1 while a
     client holds the channel, and is the one power in airfl that is assumed rather than measured.
+
+    Under `power_control="full"` clients invert their fades and share a scale, as in the paper.
+    Under any other, nothing ties them together: each sends at the power limit, at the mean rate of
+    its own channel, with its own scale, and nobody is left out.
     """
 
     bits: int = 6
+    _takes_turns: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         bits = _checks.whole("bits", self.bits, 1, _checks.MAX_BITS)
@@ -27,10 +36,19 @@ class Orthogonal(Scheme):
 
     def transmit(self, values: Tensor, link: Link) -> Tensor:
         limit = best_clip(self.bits) if link.gaussian else 1.0
-        total = link.take_turns(phy.quantize(values, self.bits, -limit, limit), self.bits)
-        if link.clients << self.bits <= 2**23:  # exact in float32, which every device has
-            total = total.to(values.dtype)
-        return phy.dequantize(total, self.bits, -limit, limit, link.clients)
+        scale: Tensor | float = 1.0
+        if link.own_rates:
+            link.send_side_information(SCALAR_BITS)
+            sizes = (
+                values.square().mean(dim=1).sqrt() if link.gaussian else values.abs().amax(dim=1)
+            )
+            ceiling = torch.inf if link.gaussian else 1.0
+            scale = sizes.clamp(torch.finfo(values.dtype).tiny, ceiling)[:, None]
+        indices = phy.quantize(values / scale, self.bits, -limit, limit)
+        exact = indices.to(values.dtype if self.bits < 24 else torch.float64)
+        rounded = phy.dequantize(exact, self.bits, -limit, limit) * scale
+        link.record_left_out(lambda: values - rounded)
+        return link.take_turns(rounded, self.bits)
 
     def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:
         return quantizer_error(self.bits, best_clip(self.bits) if gaussian else None)

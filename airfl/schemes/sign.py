@@ -9,7 +9,6 @@ from torch import Tensor
 from airfl import _checks
 from airfl.channel import Link
 from airfl.scaling.ranges import FixedRange, MeanMagnitude, Scaling
-from airfl.schemes.analog import send_analog
 from airfl.schemes.base import Scheme
 from airfl.theory.errors import sign_nmse
 
@@ -35,9 +34,7 @@ class SignVote(Scheme):
 
     def transmit(self, values: Tensor, link: Link) -> Tensor:
         link.record_plan(replace(self, step=link.unit or None), values)
-        coins = torch.empty_like(values).bernoulli_(0.5, generator=link.generator).sub_(0.5)
-        signs = torch.where(values == 0, coins, values).sign_()
-        votes = send_analog(signs, link, self.slots, 1 / math.sqrt(2))
+        votes = link.send_analog(ballots(values, link), self.slots, 1 / math.sqrt(2))
         if link.snr_db == math.inf:  # a tie must not be broken by floating-point rounding
             votes = votes.round(decimals=2)
         return votes.sign_() * link.weight
@@ -50,4 +47,17 @@ class SignVote(Scheme):
         return sign_nmse(self.slots, clients, snr_db, gaussian)
 
     def _scaling(self, requested: Scaling) -> Scaling:
-        return MeanMagnitude() if self.step is None else FixedRange(-self.step, self.step)
+        return step_scaling(self.step)
+
+
+def ballots(values: Tensor, link: Link) -> Tensor:
+    """Return each client's signs, ±1. An exact zero votes by a coin."""
+    coins = torch.empty_like(values).bernoulli_(0.5, generator=link.generator).sub_(0.5)
+    signs = torch.where(values == 0, coins, values).sign_()
+    link.record_left_out(lambda: values - signs * link.shares.to(values)[:, None])
+    return signs
+
+
+def step_scaling(step: float | None) -> Scaling:
+    """Return the scaling whose unit is a vote's step."""
+    return MeanMagnitude() if step is None else FixedRange(-step, step)

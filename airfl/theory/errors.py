@@ -100,6 +100,20 @@ def sign_nmse(slots: int, clients: int, snr_db: float, gaussian: bool) -> float:
     return float(1 + step_squared * (clients * (1 - ties) - 2 * agreement))
 
 
+def energy_nmse(clients: int, snr_db: float, gaussian: bool) -> float:
+    """Return E[(S₊ + σ²)² + (S₋ + σ²)²]/K under Rayleigh fading, for summed parts S±."""
+    size = math.sqrt(2 / math.pi) if gaussian else math.sqrt(3) / 2  # E|x|
+    noise = 10 ** (-snr_db / 10) * size / 2
+    mean, variance = clients * size / 2, clients * (1 / 2 - size**2 / 4)
+    return 2 * ((mean + noise) ** 2 + variance) / clients
+
+
+def fsk_nmse(clients: int, snr_db: float, gaussian: bool) -> float:
+    """Return the NMSE of K·E|x|·sign, where minus wins with chance (2K₋ + σ²)/(2K + 2σ²)."""
+    step_squared = 2 / math.pi if gaussian else 3 / 4
+    return 1 + step_squared * (clients - 2 * clients / (clients + 10 ** (-snr_db / 10)))
+
+
 def _check_scheme(scheme: object) -> None:
     if isinstance(scheme, type) or not hasattr(scheme, "predict"):
         raise TypeError(f"scheme must be a scheme, such as airfl.Digital() (got {scheme!r})")

@@ -1,6 +1,7 @@
 """Error of a uniform quantizer on values of unit variance."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -33,6 +34,17 @@ def best_clip(bits: int) -> float:
         lambda clip: math.log(quantizer_error(bits, clip)), bounds=(1, 10), method="bounded"
     )
     return round(float(search.x), 2)
+
+
+def slice_powers(slices: Sequence[int], clip: float) -> list[float]:
+    """Return each slice's mean symbol power on normal values; it is 1 on uniform ones."""
+    x, bits = special.ndtri((np.arange(2**14) + 0.5) / 2**14), sum(slices)
+    indices = np.clip((x / clip + 1) * 2 ** (bits - 1), 0, 2**bits - 1).astype(np.int64)
+    powers = []
+    for width in slices:
+        indices, own = np.divmod(indices, 2**width)
+        powers.append(float(np.mean((own - (2**width - 1) / 2) ** 2)) * 12 / (4**width - 1))
+    return powers
 
 
 def _tail(start: np.ndarray | float, level: np.ndarray | float) -> np.ndarray:

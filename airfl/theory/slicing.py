@@ -8,11 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfl import _checks
-from airfl.theory.detection import detection_error
+from airfl.theory.detection import detection_error, noise_std, rounding_error
+from airfl.theory.distortion import Distortion
 from airfl.theory.prior import MAX_LATTICE, lattice_top
 from airfl.theory.quantizer import half_range, quantizer_error
 
 CLIP_LEVELS = tuple(round(1 + 0.1 * step, 1) for step in range(76))
+# With these, a quantizer passes nearly all of any client's signal, whatever its size.
+_LEAST_UNBIASED_CLIP, _LEAST_UNBIASED_BITS = 2.6, 5
 
 
 def even_slices(bits: int, slots: int) -> tuple[int, ...]:
@@ -46,22 +49,32 @@ def best_slices(bits: int, slots: int, clients: int, snr_db: float) -> tuple[int
 
 @lru_cache(maxsize=4096)
 def best_code(
-    slots: int, clients: int, snr_db: float, gaussian: bool, detector: str
+    slots: int, clients: int, snr_db: float, gaussian: bool, detector: str, distortion: Distortion
 ) -> tuple[tuple[int, ...], float | None]:
     """Return the (slices, clip) with the least error over all precisions, splits and clips.
 
-    Widths may come in any order: at low SNR one wide top slice does best.
+    Widths may come in any order: at low SNR one wide top slice does best. The detector
+    "unbiased" stands for one that cannot lower its error by shrinking the sum.
     """
     tabulated = detector in ("map-exact", "mmse")
-    errors = {
-        width: detection_error(width, clients, snr_db, detector)
-        for width in range(1, _checks.MAX_BITS - slots + 2)
-        if not tabulated or lattice_top(width, clients) < MAX_LATTICE // 8
-    }
+    widths = range(1, _checks.MAX_BITS - slots + 2)
+    widths_allowed = [
+        w for w in widths if not tabulated or lattice_top(w, clients) < MAX_LATTICE // 8
+    ]
+
+    def error(width: int, from_top: int) -> float:
+        levels, shares = distortion.classes(from_top)
+        snrs = [distortion.snr_db(snr_db, level) for level in levels]
+        if detector == "unbiased":
+            return float(rounding_error([noise_std(width, snr) for snr in snrs]) @ shares)
+        return float(shares @ [detection_error(width, clients, snr, detector) for snr in snrs])
+
+    clips = [c for c in CLIP_LEVELS if detector != "unbiased" or c >= _LEAST_UNBIASED_CLIP]
     # For each precision: (detection cost, widest slice, slices). The second entry settles ties.
     stacks: dict[int, tuple[float, int, tuple[int, ...]]] = {0: (0.0, 0, ())}
-    for _ in range(slots):
+    for from_top in range(slots):
         above, stacks = stacks, {}
+        errors = {width: error(width, from_top) for width in widths_allowed}
         for (used, (cost, widest, slices)), width in product(above.items(), errors):
             if (bits := used + width) <= _checks.MAX_BITS:
                 grown = (cost + errors[width] / 4.0**bits, max(widest, width), (width, *slices))
@@ -70,7 +83,8 @@ def best_code(
     candidates = [
         ((2 * half_range(clip)) ** 2 * cost / clients + quantizer_error(bits, clip), slices, clip)
         for bits, (cost, _, slices) in stacks.items()
-        for clip in (CLIP_LEVELS if gaussian else (None,))
+        if detector != "unbiased" or bits >= _LEAST_UNBIASED_BITS
+        for clip in (clips if gaussian else (None,))
     ]
     # More bits always help a little; take the fewest that come within 0.01 dB.
     least = min(error for error, _, _ in candidates)

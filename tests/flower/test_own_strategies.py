@@ -477,3 +477,21 @@ def test_a_client_keeps_its_path_loss_through_an_averaging_that_takes_bare_array
     channel = airfl.Channel(5, path_loss_db=(0, 30, 10, 0))
     _, metrics = go(wrap(LegacyFunction(recipe), airfl.Digital(), channel), MODEL, replies[::-1])
     assert (metrics["clients"], metrics["transmit_power"]) == (3, pytest.approx(10))
+
+
+@pytest.mark.parametrize("kind", [modern.FedAvg, legacy.FedAvg])
+def test_a_memory_follows_its_client_and_a_saved_state_resumes(kind):
+    def new():
+        return wrap(kind(), airfl.Analog(1), compression=airfl.LowRank(2))
+
+    replies = [(a, m | {"partition-id": k}) for k, (a, m) in enumerate(good_replies(MODEL))]
+    strategy, resumed = new(), new()
+    arrays, metrics = go(strategy, MODEL, replies)
+    exact = flat(go(kind(), MODEL, replies)[0]) - flat(MODEL)
+    assert metrics["gain"] == pytest.approx((flat(arrays) - flat(MODEL)) @ exact / (exact @ exact))
+    assert metrics["channel_uses"] == (2 * (40 + 50) + 50) / 2
+    resumed.aggregator.load_state_dict(strategy.aggregator.state_dict())
+    absent = strategy.aggregator.memory(0)
+    second = go(strategy, MODEL, replies[:0:-1], 2)[0]
+    assert strategy.aggregator.memory(0).tolist() == absent.tolist()
+    assert np.array_equal(flat(go(resumed, MODEL, replies[1:], 1)[0]), flat(second))

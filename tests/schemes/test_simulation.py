@@ -71,6 +71,10 @@ def test_without_noise_digital_is_the_sum_of_the_quantized_values(
     scheme = airfl.Digital(slices, detector=detector)
     result = airfl.aggregate(x, scheme, NOISELESS, scaling=RANGE, literal=literal)
     assert torch.equal(result.value, levels.sum(dim=0))
+    # With no noise at all, every detector is skipped. At a thirtieth of a step, each one runs.
+    faint = airfl.Channel(db((4 ** max(slices) - 1) / 12 * 30**2))
+    result = airfl.aggregate(x, scheme, faint, scaling=RANGE, seed=0, literal=literal)
+    torch.testing.assert_close(result.value, levels.sum(dim=0), rtol=0, atol=step / 1000)
 
 
 @pytest.mark.parametrize("scheme", [airfl.Digital((3, 2, 1)), airfl.Digital(rounding="stochastic")])
@@ -148,3 +152,27 @@ def test_hybrid_simulates_to_its_prediction(ten, snr_db, draws):
     )
     error = sum(nmse(result.value, exact) for result in results) / draws
     assert db(error) == pytest.approx(db(theory.nmse(airfl.Hybrid(), 10, snr_db)), abs=0.3)
+
+
+@pytest.mark.parametrize(("slots", "snr_db"), [(1, 10), (1, 20), (1, 30), (2, 10), (3, 15)])
+def test_adaptives_prediction_counts_the_power_that_normal_values_leave(slots, snr_db):
+    x, scheme = normal(10, 100_000), airfl.Adaptive(slots)
+    error = nmse(airfl.aggregate(x, scheme, airfl.Channel(snr_db), seed=0).value, x.sum(dim=0))
+    assert db(error) == pytest.approx(db(theory.nmse(scheme, 10, snr_db, gaussian=True)), abs=1)
+
+
+@pytest.mark.parametrize("detector", ["ml", "map", "map-exact", "mmse"])
+@pytest.mark.parametrize("literal", [False, True])
+def test_hybrid_does_not_lose_to_analog_on_identical_clients(detector, literal):
+    x = normal(1, 60_000).expand(30, -1)
+    analog, hybrid = (
+        nmse(airfl.aggregate(x, s, airfl.Channel(6), seed=0, literal=literal).value, x.sum(dim=0))
+        for s in (airfl.Analog(), airfl.Hybrid(detector=detector))
+    )
+    assert db(hybrid) < db(analog) + 0.3
+
+
+def test_both_paths_fit_a_prior_on_the_same_frame():
+    x, scheme = uniform(300, 16_000), airfl.Digital(prior="fitted")
+    quick, literal = (simulate(x, scheme, -45, 3, literal=own)[0] for own in (False, True))
+    assert db(quick) == pytest.approx(db(literal), abs=0.3)

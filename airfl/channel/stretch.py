@@ -1,0 +1,135 @@
+"""The fading blocks under one frame of values, as tensors on that frame's device."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from airfl.channel.blocks import Blocks
+
+_BATCHED_FROM = 32  # values in a block, from which one small product a block is the quicker way
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A block holds all `slots` of `pairs` pairs. The last slot, the top slice's, goes first."""
+
+    slots: int
+    pairs: int
+
+    @property
+    def span(self) -> int:
+        """Values in a block."""
+        return 2 * self.pairs
+
+    @property
+    def symbols(self) -> int:
+        """Symbols in a block."""
+        return self.slots * self.pairs
+
+    def times(self, slot: int) -> slice:
+        """Return the symbols of a block that carry `slot`."""
+        first = (self.slots - 1 - slot % self.slots) * self.pairs
+        return slice(first, first + self.pairs)
+
+
+class Stretch:
+    """The blocks `which`, end to end, under the frame `like`. The last may be partly empty."""
+
+    def __init__(
+        self, blocks: Blocks, which: NDArray[np.int_], layout: Layout, like: Tensor
+    ) -> None:
+        self._blocks, self._layout, self._like = blocks, layout, like
+        self._which = which % len(blocks.snr_db)
+        self.span, self.values = layout.span, like.shape[-1]
+        self.sizes = np.minimum(self.span, self.values - self.span * np.arange(len(which)))
+        self.speaking = self._own(blocks.speaking)
+        self.cost = self._own(blocks.cost)
+        self.snr_db = self._own(blocks.snr_db)
+        self.is_perfect = blocks.gain is None and blocks.leakage is None
+        self.drifts = blocks.course is not None
+
+    def antennas(self) -> list["Stretch"]:
+        """Return the stretch at each antenna alone, if they are not combined for good."""
+        alone = self._blocks.antennas or (self._blocks,)
+        return [Stretch(blocks, self._which, self._layout, self._like) for blocks in alone]
+
+    def by_block(self, rows: Tensor) -> Tensor:
+        """Return (..., n) as (..., blocks, span), padded with zeros."""
+        if missing := len(self._which) * self.span - rows.shape[-1]:
+            rows = torch.nn.functional.pad(rows, (0, missing))
+        return rows.unflatten(-1, (-1, self.span))
+
+    def by_value(self, numbers: NDArray[np.float64], dtype: torch.dtype) -> Tensor:
+        """Return a number for each block, (blocks,), as one for each value, (n,)."""
+        column = torch.from_numpy(numbers).to(dtype).to(self._like.device)[:, None]
+        return column.expand(-1, self.span).flatten()[: self.values]
+
+    def muted(self, rows: Tensor) -> Tensor:
+        """Return (clients, n) with zeros where a client is silent."""
+        if self.speaking.all():
+            return rows
+        mask = torch.from_numpy(self.speaking).to(rows)[..., None]
+        return (self.by_block(rows) * mask).flatten(1)[:, : rows.shape[1]]
+
+    def noise(self, power: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the variance of noise and leakage in each block, for mean powers (clients,)."""
+        return np.asarray(
+            self._thermal
+            + (0 if self._leakage is None else power.astype(np.float32) @ self._leakage)
+        )
+
+    def gains(self, slots: Sequence[int]) -> Tensor:
+        """Return the complex gain on each pair, (clients, pairs), averaged over `slots`."""
+        if self._course is None:
+            return self._gain[0, ..., None].expand(-1, -1, self._layout.pairs).flatten(1)
+        course = torch.stack([self._course[..., self._layout.times(s)] for s in slots]).mean(dim=0)
+        return (self._by_node @ course).flatten(1)
+
+    def arriving(self, rows: Tensor, slots: Sequence[int]) -> Tensor:
+        """Return Σ_k gain_k·x_k, (n,), for real (clients, n) that are paired into symbols."""
+        count = rows.shape[1]
+        if self._blocks.gain is None:
+            return self.muted(rows).sum(dim=0)
+        if self.drifts or self.span < _BATCHED_FROM:
+            pairs = torch.view_as_complex(self.by_block(rows).contiguous().view(len(rows), -1, 2))
+            return torch.view_as_real((self.gains(slots) * pairs).sum(dim=0)).flatten()[:count]
+        parts = self._real_gain.to(rows) @ self.by_block(rows).transpose(0, 1)  # (blocks, 2, span)
+        direct, crossed = torch.view_as_complex(parts.unflatten(2, (-1, 2))).unbind(1)
+        return torch.view_as_real(direct.add(crossed, alpha=1j)).flatten()[:count]
+
+    def _own(self, array: np.ndarray) -> np.ndarray:
+        return array.take(self._which, axis=-1)
+
+    def _on_device(self, array: np.ndarray) -> Tensor:
+        kind = torch.promote_types(self._like.dtype, torch.complex64)
+        return torch.from_numpy(array).to(self._like.device, kind)
+
+    @cached_property
+    def _gain(self) -> Tensor:
+        gain = self._blocks.gain
+        return self._on_device(self.speaking[None] if gain is None else self._own(gain))
+
+    @cached_property
+    def _by_node(self) -> Tensor:
+        return self._gain.permute(1, 2, 0).contiguous()
+
+    @cached_property
+    def _real_gain(self) -> Tensor:
+        return torch.view_as_real(self._gain[0]).permute(1, 2, 0).contiguous()
+
+    @cached_property
+    def _course(self) -> Tensor | None:
+        return None if self._blocks.course is None else self._on_device(self._blocks.course)
+
+    @cached_property
+    def _leakage(self) -> np.ndarray | None:
+        return None if self._blocks.leakage is None else self._own(self._blocks.leakage)
+
+    @cached_property
+    def _thermal(self) -> np.ndarray:
+        return np.asarray(10 ** (-self.snr_db / 10))

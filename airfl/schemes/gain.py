@@ -1,0 +1,66 @@
+"""The gain ⟨ŷ, y⟩/⟨y, y⟩ of a digital code, as a receiver can work it out beforehand."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy import special
+
+from airfl.phy.detection import SliceReceiver
+
+_LEAST_GAIN = 1e-6  # below it the detector has all but stopped answering
+_QUANTILES = (np.arange(2048) + 0.5) / 2048
+
+
+def expected_gain(
+    receivers: Sequence[SliceReceiver], limit: float, stochastic: bool, levels: Sequence[float]
+) -> float:
+    """Return Σ_l (slice l's share of a value)·(the slope of its detector).
+
+    Clients' values are taken as normal with the RMS in `levels`, which each sends as side
+    information, or without `levels` as uniform. The quantizer's range is ±`limit`.
+    """
+    typical = (
+        np.quantile(levels, (np.arange(16) + 0.5) / 16, method="inverted_cdf") if levels else ()
+    )
+    coarse = tuple(replace(r, snr_db=round(r.snr_db, 2)) for r in receivers)
+    return _gain(coarse, limit, stochastic, tuple(float(f"{level:.2g}") for level in typical))
+
+
+@lru_cache(maxsize=1024)
+def _gain(
+    receivers: tuple[SliceReceiver, ...], limit: float, stochastic: bool, levels: tuple[float, ...]
+) -> float:
+    x = np.outer(levels, special.ndtri(_QUANTILES)) if any(levels) else 2 * _QUANTILES - 1
+    bits = sum(receiver.width for receiver in receivers)
+    step = 2 * limit / 2**bits
+    dither = np.arange(x.size).reshape(x.shape) * 0.618034 % 1 - 0.5 if stochastic else 0
+    indices = np.clip((x + limit) / step + dither, 0, 2**bits - 1).astype(np.int64)
+    gain = 0.0
+    for receiver in receivers:
+        indices, own = np.divmod(indices, 2**receiver.width)
+        centred = own - (2**receiver.width - 1) / 2
+        spread = math.sqrt(receiver.clients * np.mean(centred**2))
+        gain += step * np.mean(centred * x) / np.mean(x**2) * _slope(receiver, round(spread, 1))
+        step *= 2**receiver.width
+    return max(float(gain), _LEAST_GAIN)
+
+
+@lru_cache(maxsize=1024)
+def _slope(receiver: SliceReceiver, spread: float) -> float:
+    """Return E[û·u]/E[u²] about the centre, for sums u that spread normally over the lattice."""
+    sigma, centre = receiver.sigma, receiver.top / 2
+    if sigma < max(0.1, spread / 200):
+        return 1.0
+    sums = np.rint(centre + spread * special.ndtri(_QUANTILES)).clip(0, receiver.top)
+    if len(np.unique(sums)) > 64:
+        sums = sums[16::32]
+    sums, counts = np.unique(sums, return_counts=True)
+    samples = np.linspace(sums[0] - 8 * sigma, sums[-1] + 8 * sigma, 16384)
+    decided = receiver.decide(torch.from_numpy(samples)).numpy() - centre
+    means = special.softmax(-((samples - sums[:, None]) ** 2) / (2 * sigma**2), axis=1) @ decided
+    offsets = sums - centre
+    return float(counts @ (means * offsets) / (counts @ offsets**2))

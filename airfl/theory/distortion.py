@@ -1,0 +1,50 @@
+"""Imperfect inversion as a planner sees it: interference that grows with a slot's own power."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Blocks are ranked by their interference, and cut into classes at these shares. A digital slot's
+# errors come from the few worst blocks, so the classes are finest there.
+EDGES = (0, 0.4, 0.7, 0.88, 0.96, 0.99, 0.998, 1)
+SHARES = np.diff(EDGES)
+
+
+@dataclass(frozen=True)
+class Distortion:
+    """Σ_k |gain_k − 1|², the power of the interference over one client's.
+
+    `by_slot` holds its mean in each class of blocks, for each slot from the top slice's down.
+    `repeated` is its mean where a value goes on all slots, and they are averaged.
+    """
+
+    by_slot: tuple[tuple[float, ...], ...] = ()
+    repeated: float = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self.by_slot)
+
+    def times(self, clients: int) -> "Distortion":
+        """Return the sum over clients, to a tenth of a dB so that plans can be reused."""
+
+        def rounded(value: float) -> float:
+            return 10 ** round(math.log10(max(value * clients, 1e-30)), 2)
+
+        rows = tuple(tuple(map(rounded, row)) for row in self.by_slot)
+        return Distortion(rows, rounded(self.repeated) if rows else 0.0)
+
+    def classes(self, from_top: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return the interference in each class for one slot, and the classes' shares."""
+        return (np.array(self.by_slot[from_top]), SHARES) if self else (np.zeros(1), np.ones(1))
+
+    def snr_db(self, snr_db: float, interference: float) -> float:
+        """Return the SNR with `interference` counted as noise, to a whole dB if there is any."""
+        if not self:
+            return snr_db
+        return max(-100.0, round(-10 * math.log10(10 ** (-snr_db / 10) + interference)))
+
+    def below(self, slices: int) -> float:
+        """Return the interference on the analog slots that follow `slices` digital ones."""
+        return float(np.mean(self.by_slot[slices:] @ SHARES)) if self and slices else self.repeated

@@ -1,0 +1,315 @@
+"""One round's sums over the air: scale the values, send each frame by the scheme, scale back."""
+
+import math
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfl._rows import zeros
+from airfl.channel import Channel, Link, Policy, schedule
+from airfl.channel.blocks import draw_blocks, own_snrs_db, truncation
+from airfl.channel.distortion import distortion_of
+from airfl.channel.ledger import Ledger
+from airfl.channel.link import Medium
+from airfl.channel.stretch import Layout, Stretch
+from airfl.result import Result
+from airfl.scaling import Scaling, Whiten
+from airfl.scaling.base import Signal
+from airfl.scaling.values import ClientValues
+from airfl.schemes import Ideal, Scheme
+
+_LEAST_CHANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Radio:
+    """The settings that all of a run's sums share."""
+
+    scheme: Scheme
+    channel: Channel
+    scaling: Scaling
+    literal: bool
+
+    @classmethod
+    def checked(cls, scheme: Any, channel: Any, scaling: Any, literal: bool = False) -> "Radio":
+        """Refuse a scheme, channel or scaling of the wrong type. The scaling may be None."""
+        scaling = Whiten() if scaling is None else scaling
+        for name, value, kind, example in (
+            ("scheme", scheme, Scheme, "airfl.Digital()"),
+            ("channel", channel, Channel, "airfl.Channel(snr_db=10)"),
+            ("scaling", scaling, Scaling, "airfl.Whiten()"),
+        ):
+            if not isinstance(value, kind):
+                raise TypeError(f"{name} must be a {name}, such as {example} (got {value!r})")
+        return cls(scheme, channel, scaling, literal)
+
+
+class Transmission:
+    """Sums by one set of clients, on one account. A client of weight 0 takes no part.
+
+    `clients` are ids, by default 0, 1, … `first_block` is where a channel's given gains go on.
+    """
+
+    def __init__(
+        self,
+        radio: Radio,
+        weights: Tensor,
+        seed: np.random.SeedSequence,
+        clients: Sequence[Hashable] | None = None,
+        first_block: int = 0,
+    ) -> None:
+        channel = radio.channel
+        if clients is None and channel.places not in (None, len(weights)):
+            name = channel.placed_by
+            raise ValueError(f"{name} must have size {len(weights)} (got {channel.places})")
+        self._radio, self._seed, self._first_block = radio, seed, first_block
+        self._everyone = len(weights)
+        self.senders: list[int] = torch.nonzero(weights)[:, 0].tolist()
+        self.weights = weights[self.senders]
+        self._seats = channel.seats(
+            self.senders if clients is None else [clients[k] for k in self.senders]
+        )
+        self.ledger = Ledger(len(self.senders))
+
+    def sum(self, values: ClientValues, left_out: Tensor | None = None) -> Tensor:
+        """Return the estimate of the weighted sum, (size,), of everyone's or the senders' values.
+
+        `left_out`, (senders, size), is for clients with a memory. It is set to what each knows that
+        it did not send, and those who speak then do not stand in for the silent.
+        """
+        scheme, channel, scaling, literal = vars(self._radio).values()
+        if values.clients != len(self.senders):
+            values = values.only(self.senders)
+        if isinstance(scheme, Ideal) or not self.senders or not values.size:
+            if left_out is not None:
+                left_out.zero_()
+            return values.weighted_sum(self.weights)
+
+        # Separate streams give every scheme the same rotation and fades for one seed.
+        rotation_seed, fading_seed, noise_seed, scheme_seed = self._seed.spawn(4)
+        alone = scheme._takes_turns and channel.power_control != "full"
+        weights, stand_in = self.weights, left_out is None
+        if channel.unbiased and stand_in and not alone:
+            weights, stand_in = weights / self._chances(), False
+        largest = float(weights.max())
+        shares = weights / largest
+        signal = scheme._scaling(scaling)._signal(
+            values, shares, generator_from(rotation_seed, "cpu")
+        )
+        medium = Medium(self.ledger, generator_from(noise_seed, values.device), literal)
+        medium.remembers = left_out is not None
+        link = Link(
+            clients=values.clients,
+            snr_db=channel.snr_db,
+            gaussian=signal.gaussian,
+            rms=signal.rms,
+            generator=generator_from(scheme_seed, values.device),
+            unit=signal.unit,
+            shares=shares,
+            levels=signal.levels,
+            weight=float(shares.sum()),
+            _medium=medium,
+        )
+        link.send_side_information(signal.side_bits)
+        self.ledger.values += signal.length
+
+        uses, rng = self.ledger.channel_uses, np.random.default_rng(fading_seed)
+        sender = _Sender(scheme, signal, link, values)
+        if channel.is_plain:
+            sender.in_order()
+        else:
+            layout = schedule.layout_of(channel, scheme.slots, signal.length)
+            first = self._first_block + self.ledger.blocks
+            blocks = range(first, first + math.ceil(signal.length / layout.span))
+            self.ledger.blocks += len(blocks)
+            if alone:
+                snrs_db = own_snrs_db(channel, self._seats, blocks, layout.symbols, rng)
+                medium.turn_rates = np.log2(1 + 10 ** (snrs_db / 10)).mean(axis=1)
+                medium.turn_power = channel.power_limit
+                self.ledger.snrs_db.append(snrs_db.ravel())
+                sender.in_order()
+            else:
+                self._through_blocks(sender, blocks, layout, rng, stand_in)
+            self._book_pilots(self.ledger.channel_uses - uses, layout)
+        if left_out is not None:
+            for row, own, share in zip(left_out, sender.left_out, shares.tolist(), strict=True):
+                torch.div(signal.restore(own[: signal.length]), share, out=row)
+        return signal.restore(sender.estimate[: signal.length]).mul_(largest)
+
+    def result(self, value: Tensor) -> Result:
+        """Return `value` with the account of all sums so far."""
+        ledger, channel = self.ledger, self._radio.channel
+
+        def by_client(numbers: np.ndarray) -> Tensor:
+            padded = np.zeros(self._everyone)
+            padded[self.senders] = numbers
+            return torch.from_numpy(padded)
+
+        turns, uses = ledger.turns.clip(min=1e-300), math.ceil(round(ledger.channel_uses, 6))
+        snr_db = (
+            float(np.median(np.concatenate(ledger.snrs_db))) if ledger.snrs_db else channel.snr_db
+        )
+        side_s, side_energy = channel.side_cost(ledger.side_bits, snr_db)
+        energy = by_client(ledger.transmit_energy / channel.rate + side_energy / max(len(turns), 1))
+        spent = (ledger.transmit_energy / turns).max(initial=0)
+        over_limit = channel.power_control != "full" and bool(spent > channel.power_limit * 1.0001)
+        if over_limit and isinstance(channel.power_control, Policy):
+            name = type(channel.power_control).__name__
+            message = f"under {name}, a client's mean transmit power is over the power limit"
+            warnings.warn(f"{message} of {channel.power_limit:g}", RuntimeWarning, stacklevel=3)
+        return Result(
+            value=value,
+            channel_uses=uses,
+            power=by_client(ledger.energy / turns),
+            transmit_power=by_client(ledger.transmit_energy / turns),
+            side_bits=ledger.side_bits,
+            airtime_s=(uses + ledger.pilot_uses) / channel.rate,
+            side_airtime_s=side_s,
+            snr_db=snr_db,
+            silent_share=by_client(ledger.silent_values / max(ledger.values, 1)),
+            lost_values=min(ledger.lost_values, len(value)),
+            plans=dict(ledger.plans.most_common()),
+            energy=energy,
+            joules=energy * channel.watts if channel.watts else None,
+            over_limit=over_limit,
+            failed_blocks=ledger.failed_blocks,
+        )
+
+    def _chances(self) -> Tensor:
+        chances = truncation(self._radio.channel, self._seats)[1]
+        if chances.min() < _LEAST_CHANCE:
+            raise ValueError(
+                f"client {self.senders[chances.argmin()]} speaks with a chance of "
+                f"{chances.min():.1g}, under the limit of {_LEAST_CHANCE:g} for unbiased=True: "
+                "set a lower threshold"
+            )
+        return torch.from_numpy(chances)
+
+    def _through_blocks(
+        self,
+        sender: "_Sender",
+        which: range,
+        layout: Layout,
+        rng: np.random.Generator,
+        stand_in: bool,
+    ) -> None:
+        channel, link, signal = self._radio.channel, sender.link, sender.signal
+        shares = (self.weights / self.weights.max()).numpy()
+        blocks = draw_blocks(channel, self._seats, shares, which, layout.symbols, rng)
+        if blocks.antennas and sender.scheme._adds_energies:  # it needs no combiner
+            blocks = replace(blocks.antennas[0], antennas=blocks.antennas)
+        self.ledger.snrs_db.append(blocks.snr_db)
+        if blocks.gain is not None or blocks.leakage is not None:
+            known = partial(distortion_of, channel, self._seats, layout.slots, shares)
+            link._medium.distortion = cache(known)
+        sender.reserve(len(which) * layout.span)
+        for group in schedule.groups(
+            signal.frames, signal.length, blocks, layout.span, signal.frame
+        ):
+            stretch = Stretch(blocks, group.blocks, layout, group.values)
+            weight = link.weight
+            if group.speakers < link.clients:
+                self.ledger.silent_values += ~stretch.speaking @ stretch.sizes
+                self.ledger.lost_values += stretch.values * (not group.speakers)
+                weight = stretch.by_value(
+                    link.shares.numpy() @ stretch.speaking, group.values.dtype
+                )
+            own = replace(
+                link,
+                clients=group.speakers,
+                snr_db=group.snr_db,
+                weight=weight,
+                _medium=replace(link._medium, stretch=stretch),
+            )
+            sender.in_blocks(group, own, stretch, stand_in)
+
+    def _book_pilots(self, uses: float, layout: Layout) -> None:
+        """A grid is held in whole stretches from one pilot to the next."""
+        channel = self._radio.channel
+        if ofdm := channel.ofdm:
+            knows = channel.power_control != "none" or self._radio.scheme._takes_turns
+            blind = (
+                channel.antennas > 1 or channel.combiner
+            ) and not self._radio.scheme._adds_energies
+            symbols = layout.symbols + ofdm.pilot_symbols * bool(knows or blind)
+            periods = math.ceil(round(uses / (ofdm.subcarriers * layout.symbols), 9))
+            self.ledger.pilot_uses += periods * symbols * ofdm.subcarriers - math.ceil(
+                round(uses, 6)
+            )
+
+
+class _Sender:
+    """Sends frames by a scheme, and gathers the estimate and what clients left out."""
+
+    def __init__(self, scheme: Scheme, signal: Signal, link: Link, values: ClientValues) -> None:
+        self.scheme, self.signal, self.link, self._values = scheme, signal, link, values
+
+    def reserve(self, length: int) -> None:
+        """Make room for `length` values."""
+        values = self._values
+        self.estimate = zeros((length,), values.dtype, values.device)
+        self.left_out = self.estimate.new_zeros(
+            values.clients * self.link._medium.remembers, length
+        )
+
+    def in_order(self) -> None:
+        """Send the signal's own frames, in which everyone speaks."""
+        self.reserve(self.signal.length)
+        start = 0
+        for frame in self._frames():
+            columns = slice(start, start := start + frame.shape[1])
+            self.estimate[columns] = self._received(frame, self.link)
+            if (left_out := self.link._medium.left_out) is not None:
+                self.left_out[:, columns] = left_out * self.signal.unit
+                self.link._medium.left_out = None
+
+    def in_blocks(
+        self, group: schedule.Group, link: Link, stretch: Stretch, stand_in: bool
+    ) -> None:
+        """Send one group of fading blocks. With `stand_in`, speakers make up for the silent."""
+        signal, values = self.signal, group.values
+        places = torch.from_numpy(group.blocks).to(values.device)
+        if group.speakers:
+            heard = self._received(values, link).to(values.dtype)
+            if stand_in and group.speakers < len(values):
+                heard *= self.link.weight / link.weight
+            self.estimate.view(-1, stretch.span).index_copy_(0, places, stretch.by_block(heard))
+        else:
+            link.stay_silent(self.scheme.channel_uses(values.shape[1], 0, link.snr_db))
+        if link._medium.remembers:
+            whole = values * signal.unit + signal.centre * link.shares.to(values)[:, None]
+            kept = link._medium.left_out
+            unsent = whole - stretch.muted(whole if kept is None else whole - kept * signal.unit)
+            by_block = self.left_out.view(len(values), -1, stretch.span)
+            by_block.index_copy_(1, places, stretch.by_block(unsent.to(values.dtype)))
+
+    def _frames(self) -> Iterator[Tensor]:
+        """Yield the frames, with a last one that is too short for the scheme joined on."""
+        left = self.signal.length
+        for frame in self.signal.frames:
+            left -= frame.shape[1]
+            short = 0 < left < self.scheme._least_frame
+            yield torch.cat([frame.clone(), *self.signal.frames], dim=1) if short else frame
+
+    def _received(self, frame: Tensor, link: Link) -> Tensor:
+        """Return the speakers' weighted sum."""
+        estimate = self.scheme.transmit(frame, link)
+        if not isinstance(estimate, Tensor) or estimate.shape != frame.shape[1:]:
+            raise ValueError(
+                f"{type(self.scheme).__name__}.transmit must return a tensor of shape "
+                f"({frame.shape[1]},) "
+                f"(got {tuple(estimate.shape) if isinstance(estimate, Tensor) else estimate!r})"
+            )
+        scaled = estimate * self.signal.unit
+        return scaled.add_(self.signal.centre * link.weight) if self.signal.centre else scaled
+
+
+def generator_from(seed: np.random.SeedSequence, device: torch.device | str) -> torch.Generator:
+    """Return a torch generator that follows from `seed`."""
+    return torch.Generator(device).manual_seed(int(seed.generate_state(1, np.uint64)[0]))
