@@ -4,6 +4,8 @@ from airfl.schemes.adaptive import Adaptive
 from airfl.schemes.analog import Analog
 from airfl.schemes.base import Scheme
 from airfl.schemes.digital import Digital
+from airfl.schemes.energy import EnergySum
+from airfl.schemes.fsk import FSKVote
 from airfl.schemes.hybrid import Hybrid
 from airfl.schemes.ideal import Ideal
 from airfl.schemes.orthogonal import Orthogonal
@@ -13,6 +15,8 @@ __all__ = [
     "Adaptive",
     "Analog",
     "Digital",
+    "EnergySum",
+    "FSKVote",
     "Hybrid",
     "Ideal",
     "Orthogonal",

@@ -1,0 +1,48 @@
+"""A sum by energies, which needs no knowledge of the channel."""
+
+import math
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from airfl.channel import Link
+from airfl.scaling.base import SCALAR_BITS
+from airfl.schemes.adaptive import HEADROOM
+from airfl.schemes.base import Scheme
+from airfl.theory.errors import energy_nmse
+
+
+@dataclass(frozen=True)
+class EnergySum(Scheme):
+    """Send a value's positive and negative parts as energies on two symbols, and subtract.
+
+    Phases are random, so energies add on average, and the estimate is unbiased. Under Rayleigh
+    fading its variance is (S₊ + σ²)² + (S₋ + σ²)², for summed parts S±, and `predict` assumes that.
+    A pair of values takes four slots. Each antenna's energy counts alike.
+    """
+
+    slots: int = field(default=4, init=False, repr=False)
+    _adds_energies: ClassVar[bool] = True
+
+    def transmit(self, values: Tensor, link: Link) -> Tensor:
+        link.send_side_information(SCALAR_BITS)
+        scale = 2 * HEADROOM / max(float(values.abs().mean(dim=1).max()), 1e-30)
+        return energy_difference(values * scale, link) / scale
+
+    def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:
+        return energy_nmse(clients, snr_db, gaussian)
+
+
+def energy_difference(values: Tensor, link: Link) -> Tensor:
+    """Send |values|, (clients, n), as energy on the symbol for their sign; return plus − minus."""
+    count = values.shape[1]
+    padded = torch.nn.functional.pad(values, (0, count % 2)).unflatten(1, (-1, 2)).transpose(1, 2)
+    phases = torch.empty_like(padded).uniform_(0, 2 * math.pi, generator=link.generator)
+    size = padded.abs().sqrt_()
+    symbols = torch.complex(size * phases.cos(), size * phases.sin())
+    plus, minus = link.send_energies(
+        torch.cat([symbols * (padded > 0), symbols * (padded < 0)], 1)
+    ).chunk(2)
+    return (plus - minus).T.flatten()[:count]
