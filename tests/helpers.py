@@ -16,6 +16,7 @@ RADIO_SCHEMES = [
     airfl.Hybrid(),
     airfl.Orthogonal(),
     airfl.SignVote(),
+    airfl.Coded(),
     airfl.Digital(unbiased=True),
 ]
 

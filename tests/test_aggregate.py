@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import airfl
+from airfl.scaling.values import ClientValues
 
 CHANNEL = airfl.Channel(15)
 SCALINGS = [airfl.Whiten(), airfl.MinMax(), airfl.FixedRange(-3, 5)]
@@ -246,3 +247,25 @@ def test_settings_are_frozen_values():
 def test_importing_airfl_loads_no_heavy_library():
     code = "import sys, airfl; print({'flwr', 'torchvision', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("scheme", [*RADIO_SCHEMES, airfl.EnergySum(), airfl.FSKVote()], ids=repr)
+@pytest.mark.parametrize(
+    "channel",
+    [
+        airfl.Channel(9),
+        airfl.Channel(20, fading="rayleigh", antennas=2, power_control="weakest", select=2),
+        airfl.Channel(20, ofdm=airfl.OFDM(doppler_hz=5), power_control="truncated"),
+    ],
+    ids=["plain", "antennas", "grid"],
+)
+def test_torchs_default_device_is_never_used(scheme, channel):
+    x = normal(3, 2000)
+    with torch.device("meta"):  # a tensor that named no device would hold no values
+        value = airfl.aggregate(x, scheme, channel, [1, 2, 3], seed=0).value
+    assert torch.equal(value, airfl.aggregate(x, scheme, channel, [1, 2, 3], seed=0).value)
+
+
+def test_values_on_a_device_without_float64_are_summed_on_the_cpu():
+    values = ClientValues(lambda k: torch.ones(3), 2, 3, torch.float32, torch.device("mps"))
+    assert values.with_float64().weighted_sum(torch.ones(2)).tolist() == [2, 2, 2]

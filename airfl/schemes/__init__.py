@@ -3,6 +3,7 @@
 from airfl.schemes.adaptive import Adaptive
 from airfl.schemes.analog import Analog
 from airfl.schemes.base import Scheme
+from airfl.schemes.coded import Coded
 from airfl.schemes.digital import Digital
 from airfl.schemes.energy import EnergySum
 from airfl.schemes.fsk import FSKVote
@@ -14,6 +15,7 @@ from airfl.schemes.sign import SignVote
 __all__ = [
     "Adaptive",
     "Analog",
+    "Coded",
     "Digital",
     "EnergySum",
     "FSKVote",
