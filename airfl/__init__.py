@@ -11,6 +11,7 @@ _HOMES = {
     "aggregator": "Aggregator",
     "channel": "OFDM Cell Channel Link Policy",
     "compression": "Compression ErrorFeedback LowRank RandomK TopK",
+    "functions": "compute",
     "result": "Result",
     "scaling": "FixedRange MinMax Whiten",
     "schemes": "Adaptive Analog Coded Digital EnergySum FSKVote Hybrid Ideal Orthogonal Scheme"
@@ -23,9 +24,12 @@ __all__ = [
     "Analog",
     "Cell",
     "Channel",
+    "Coded",
     "Compression",
     "Digital",
+    "EnergySum",
     "ErrorFeedback",
+    "FSKVote",
     "FixedRange",
     "Hybrid",
     "Ideal",
@@ -41,6 +45,7 @@ __all__ = [
     "TopK",
     "Whiten",
     "aggregate",
+    "compute",
     "phy",
     "theory",
 ]
@@ -51,6 +56,7 @@ if TYPE_CHECKING:
     from airfl.aggregator import Aggregator
     from airfl.channel import OFDM, Cell, Channel, Link, Policy
     from airfl.compression import Compression, ErrorFeedback, LowRank, RandomK, TopK
+    from airfl.functions import compute
     from airfl.result import Result
     from airfl.scaling import FixedRange, MinMax, Whiten
     from airfl.schemes import (
