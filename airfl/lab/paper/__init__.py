@@ -5,6 +5,7 @@ from pathlib import Path
 
 from airfl.lab.paper import detection_figures, error_figures
 from airfl.lab.paper.claims import Claim, check_claims, claims_table
+from airfl.lab.paper.related import check_related
 from airfl.lab.paper.simulation import PAPER_VALUES, Simulator
 from airfl.lab.report import style
 from airfl.lab.report.tables import to_csv
@@ -36,6 +37,6 @@ def reproduce(out: str | PathLike[str], values: int = PAPER_VALUES) -> list[Clai
             chart = draw(simulator)
             style.save(chart.figure, out / draw.__name__)
             write_atomically(out / f"{draw.__name__}.csv", to_csv(chart.rows, chart.rows[0]))
-    claims = check_claims(simulator)
+    claims = check_claims(simulator) + check_related()
     write_atomically(out / "claims.csv", to_csv(map(vars, claims), vars(claims[0])))
     return claims
