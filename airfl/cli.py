@@ -116,6 +116,8 @@ def _setting(name: str, value: Any) -> Any:
     table: dict[str, Any] = {}
     for assignment in value:
         key, equals, text = assignment.partition("=")
+        if name == "compression" and not equals:
+            key, equals, text = "type", "=", key
         key, by_label = key.strip(), name in ("scheme", "override")
         if not equals or (by_label and "." not in key):
             form = "NAME.KEY=VALUE (--schemes lists schemes)" if by_label else "KEY=VALUE"
@@ -162,12 +164,19 @@ def plan(
     gaussian: Annotated[
         bool, typer.Option("--gaussian", help="Assume whitened updates, not uniform values.")
     ] = False,
+    channel: Annotated[
+        list[str] | None, typer.Option(help="A channel option, as in ofdm.cfo_hz=50. Repeatable.")
+    ] = None,
+    cell: Annotated[
+        list[str] | None, typer.Option(help="A cell's option, in place of --snr. Repeatable.")
+    ] = None,
 ) -> None:
-    """Predict each scheme's error, airtime and best settings, without training."""
+    """Predict each scheme's error, airtime and best settings, and recommend one."""
     from airfl.lab.report import terminal
     from airfl.lab.report.planning import plan_table
 
-    terminal.show(plan_table(clients, snr, slots, values, symbol_rate, gaussian))
+    tables = _setting("channel", channel or []), _setting("cell", cell or [])
+    terminal.show(plan_table(clients, snr, slots, values, symbol_rate, gaussian, *tables))
 
 
 @app.command(cls=_Command)

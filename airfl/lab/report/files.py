@@ -25,7 +25,8 @@ def write_report(results: Results, folder: str | PathLike[str]) -> Path:
     with style.applied(f"{results.config['schemes']}{results.axes}"):
         for name, draw in plots.figures(results).items():
             plot = draw()
-            figures[name] = plot.caption, style.save(plot.figure, folder / "figures" / name)
+            files = style.save(plot.figure, folder / "figures" / name)
+            figures[name] = plot.caption, files if plot.shows_anything else {}
     for old in (folder / "figures").glob("*_by_*.p[nd][gf]"):  # of an axis that the study has lost
         if old.stem not in figures and old.stem.startswith(("accuracy_by_", "nmse_by_")):
             old.unlink()

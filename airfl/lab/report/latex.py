@@ -10,7 +10,16 @@ from airfl.lab.report.results import Results
 _COLUMN_PT = 250
 _DIGIT_PT, _GAP_PT = 3.9, 4  # at 7 pt, which is IEEEtran's \scriptsize
 _LEAST_LABEL_PT = 45
-_COLUMNS = ("SNR (dB)", "Accuracy", "Loss", "NMSE (dB)", "Airtime (s)", "Power", "Worst client")
+_COLUMNS = (
+    "SNR (dB)",
+    "Accuracy",
+    "Loss",
+    "NMSE (dB)",
+    "Gain",
+    "Power",
+    "Airtime (s)",
+    "Worst client",
+)
 _SIGNS = {
     **{letter: f"\\{letter}" for letter in "&%$#_{}"},
     "\\": r"\textbackslash{}",

@@ -6,13 +6,13 @@ from html import escape
 
 import tomli_w
 
-from airfl.lab.report import tables
+from airfl.lab.report import findings, tables
 from airfl.lab.report.results import Results
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
-.figures { display: flex; flex-wrap: wrap; gap: 1.5rem; }
+.figures { display: flex; flex-wrap: wrap; gap: 1.5rem; align-items: flex-start; }
 figure { flex: 0 1 30rem; margin: 0; }
 img { max-width: 100%; }
 figcaption, .note { color: #555; font-size: .9rem; }
@@ -29,7 +29,9 @@ a { color: #0072b2; }
 """
 _NOTES = (
     "Runs with one seed share their first weights, partition and batch order, so “minus ideal” is "
-    "paired by seed; an interval that holds zero shows no difference. NMSE is the error of the "
+    "paired by seed; an interval that holds zero shows no difference, and about one in twenty "
+    "leaves zero out by chance. Gain is the share of the true update in the received one. "
+    "NMSE is the error of the "
     "aggregated update, averaged over a run's rounds. Airtime covers the whole run, side bits "
     "included. Power is what the strongest client transmitted, averaged over the rounds. The worst "
     "client's accuracy shares each test class among the clients as training does."
@@ -37,7 +39,7 @@ _NOTES = (
 
 
 def render(results: Results, figures: dict[str, tuple[str, dict[str, bytes]]], latex: str) -> str:
-    """Return the page. `figures` holds each figure's caption, and its PNG and PDF."""
+    """Return the page. `figures` holds each caption, and its PNG and PDF if it has a panel."""
     config, title = results.config, escape(results.config["title"])
     config = config | {axis: f"varied {axis}" for axis in results.axes if axis in config}
     setup = (
@@ -46,6 +48,7 @@ def render(results: Results, figures: dict[str, tuple[str, dict[str, bytes]]], l
     )
     if fading := config["channel"].get("fading"):
         setup += f" Fading: {fading}."
+    drawn = [_figure(name, *own) for name, own in figures.items()]
     versions = ", ".join(f"{name} {number}" for name, number in results.versions.items())
     return f"""<!doctype html>
 <html lang="en">
@@ -59,7 +62,13 @@ def render(results: Results, figures: dict[str, tuple[str, dict[str, bytes]]], l
 <body>
 <h1>{title}</h1>
 <p>{escape(setup)} {escape(tables.caption(results))}</p>
-<div class="figures">{"".join(_figure(name, *own) for name, own in figures.items())}</div>
+<h2>Cost to the target</h2>
+<p>{escape(findings.target_caption(results))}</p>
+<div class="figures"><div class="scroll">{_table(findings.ranking_lines(results))}</div>
+{"".join(drawn[:1])}</div>
+<h2>Findings</h2>
+<ul>{"".join(f"<li>{escape(sentence)}</li>" for sentence in findings.sentences(results))}</ul>
+<div class="figures">{"".join(drawn[1:])}</div>
 <h2>Summary</h2>
 <div class="scroll">{_table(tables.summary_lines(results))}</div>
 <p class="note">{_NOTES}</p>
@@ -74,6 +83,8 @@ def render(results: Results, figures: dict[str, tuple[str, dict[str, bytes]]], l
 
 
 def _figure(name: str, caption: str, files: dict[str, bytes]) -> str:
+    if not files:
+        return f'<p class="note">{escape(caption)}</p>'
     png, pdf = (base64.b64encode(files[kind]).decode() for kind in ("png", "pdf"))
     text = escape(caption)
     link = f'<a download="{escape(name)}.pdf" href="data:application/pdf;base64,{pdf}">PDF</a>'

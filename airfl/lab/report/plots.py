@@ -2,10 +2,9 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from airfl.lab.report import style
+from airfl.lab.report import findings, style
 from airfl.lab.report.results import Estimate, Results, Row, Summary, round_airtime
 
 _MOST_PANELS = 12
 _SNR = "snr"
+_TIE = 0.01  # of accuracy, or of the loss
 
 Place = dict[str, Any]  # the SNR, and the value of each axis
 
@@ -29,6 +29,7 @@ class Plot:
 
     figure: Figure
     caption: str
+    shows_anything: bool = True
 
 
 def figures(results: Results) -> dict[str, Callable[[], Plot]]:
@@ -44,21 +45,20 @@ def figures(results: Results) -> dict[str, Callable[[], Plot]]:
     return found
 
 
-def _values(results: Results) -> dict[str, list[Any]]:
-    snrs = sorted(
-        {e.snr_db for e in results.summary if e.channel_uses} or results.config["snr"][:1]
-    )
-    return {**results.axes, _SNR: snrs}
-
-
-def _places(results: Results, without: str = "") -> list[Place]:
-    axes = {axis: values for axis, values in _values(results).items() if axis != without}
-    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+def _places(results: Results) -> list[Place]:
+    return [point | {_SNR: snr_db} for point, snr_db, _ in results.places()]
 
 
 def _final(results: Results, axis: str, quantity: str) -> Plot:
     """Draw a figure of the summary against one axis, with a panel for each place on the others."""
-    values = _values(results)[axis]
+    values = list(dict.fromkeys(place[axis] for place in _places(results)))
+    # On a cell, the SNR is no choice of its own: it follows from the point.
+    tied = _SNR if results.config.get("cell") else ""
+    curves: dict[tuple[Any, ...], dict[Any, Place]] = {}
+    for place in _places(results):
+        hidden = (axis, tied, "cell.power_dbm" if axis == tied else "")
+        rest = tuple(pair for pair in place.items() if pair[0] not in hidden)
+        curves.setdefault(rest, {})[place[axis]] = place
     numeric = all(
         isinstance(v, int | float) and not isinstance(v, bool) and math.isfinite(v) for v in values
     )
@@ -66,7 +66,9 @@ def _final(results: Results, axis: str, quantity: str) -> Plot:
     x = np.array(values if numeric else range(len(values)), dtype=float)
     entries = {(e.scheme, *e.point.values(), e.snr_db): e for e in results.summary}
 
-    def estimate(scheme: str, place: Place) -> Estimate:
+    def estimate(scheme: str, place: Place | None) -> Estimate:
+        if place is None:
+            return Estimate(math.nan, math.nan)
         point = [place[name] for name in results.axes]
         entry: Summary | None = entries.get((scheme, *point, place[_SNR]))
         if results.config["scheme"][scheme]["type"] == "ideal":
@@ -75,10 +77,12 @@ def _final(results: Results, axis: str, quantity: str) -> Plot:
 
     def draw(axes: Axes, place: Place) -> None:
         for scheme, look in _looks(results).items():
-            points = np.array([estimate(scheme, place | {axis: value}) for value in values])
+            points = np.array(
+                [estimate(scheme, curves[tuple(place.items())].get(value)) for value in values]
+            )
             means, margins = np.where(np.isfinite(points), points, np.nan).T
             if results.is_ideal(scheme) and axis == _SNR:
-                axes.axhline(means[0], **look)
+                axes.axhline(np.fmax.reduce(means), **look)
                 continue
             axes.plot(x, means, **look)
             axes.vlines(x, means - margins, means + margins, color=look["color"], linewidth=0.8)
@@ -92,7 +96,7 @@ def _final(results: Results, axis: str, quantity: str) -> Plot:
     if quantity == "nmse_db":
         caption = "Error of the aggregated update, averaged over the rounds."
     names = ("SNR (dB)" if axis == _SNR else axis, label)
-    return _panels(results, _places(results, without=axis), draw, names, caption)
+    return _panels(results, list(map(dict, curves)), draw, names, caption)
 
 
 def _curves(results: Results, by_airtime: bool) -> Plot:
@@ -120,7 +124,27 @@ def _curves(results: Results, by_airtime: bool) -> Plot:
     names = ("Airtime (s)" if by_airtime else "Round", f"Test {results.score}")
     against = "against the uplink's time so far, side information included"
     caption = f"Test {results.score} {against if by_airtime else 'after each round'}."
-    return _panels(results, _places(results), draw, names, caption)
+    places = [place for place in _places(results) if not _all_tie(results, place, by_airtime)]
+    if ties := [_describe(results, place) for place in _places(results) if place not in places]:
+        caption += f" All curves tie, and are not drawn, at: {'; '.join(ties)}."
+    # The file is still written whole where every panel ties, for those who want the picture.
+    plot = _panels(results, places or _places(results), draw, names, caption)
+    return replace(plot, shows_anything=bool(places))
+
+
+def _all_tie(results: Results, place: Place, by_airtime: bool) -> bool:
+    """Return whether the curves lie on each other, with no difference beyond the seeds' noise."""
+    runs = [own for s in results.config["schemes"] if (own := _by_round(results, s, place))]
+    if len(runs) < 2 or len(set(map(len, runs))) > 1:
+        return False
+    airtimes = [total for own in runs if (total := sum(round_airtime(rows[0]) for rows in own))]
+    if by_airtime and airtimes and max(airtimes) > 1.05 * min(airtimes):
+        return False
+    curves = np.array([_scores(results, own)[0] for own in runs])
+    scale = 1 if results.score == "accuracy" else np.abs(curves).max()
+    point = {axis: place[axis] for axis in results.axes}
+    differ = any(gap.is_clear for gap in findings.gaps(results, point, place[_SNR])[1].values())
+    return not differ and bool(np.ptp(curves, axis=0).max() <= _TIE * scale)
 
 
 def _by_round(results: Results, scheme: str, place: Place) -> list[list[Row]]:
@@ -167,7 +191,7 @@ def _panels(
     for axes in grid.flat[len(places) :]:
         axes.remove()
     for axes, place in zip(grid.flat, places, strict=False):
-        axes.set_title(textwrap.fill(describe(place), 50 // columns, max_lines=3))
+        axes.set_title(textwrap.fill(_describe(results, place), 50 // columns, max_lines=3))
         draw(axes, place)
     if "accuracy" in names[1]:
         low, high = grid[0, 0].get_ylim()
@@ -179,12 +203,8 @@ def _panels(
     return Plot(figure, caption)
 
 
-def describe(place: Mapping[str, Any]) -> str:
-    """Return a place in words."""
-    parts = (
-        f"{value:g} dB" if axis == _SNR else f"{axis} = {value}" for axis, value in place.items()
-    )
-    return ", ".join(parts)
+def _describe(results: Results, place: Place) -> str:
+    return results.describe({k: v for k, v in place.items() if k != _SNR}, place.get(_SNR))
 
 
 def _looks(results: Results) -> dict[str, dict[str, Any]]:

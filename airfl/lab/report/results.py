@@ -6,10 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from statistics import fmean, stdev
+from statistics import fmean, median, stdev
 from typing import Any, NamedTuple
 
 from scipy import special
+
+from airfl.lab.settings.fields import BASELINE
 
 Row = dict[str, Any]
 Point = tuple[Any, ...]  # the value of each axis
@@ -56,6 +58,10 @@ class Summary:
     left_out: int  # replies, over all runs
     transmit_power: float  # after inversion: the largest of any client, averaged over the rounds
     peak_transmit_power: float  # the same in the worst round
+    gain: Estimate  # ⟨ŷ, y⟩/⟨y, y⟩, averaged over a run's rounds
+    median_nmse_db: float  # over all rounds: deep fades can make the mean infinite
+    over_limit: int  # rounds in which a client's mean power passed the limit
+    failed_blocks: int
     worst_accuracy: Estimate
     loss: Estimate
     metrics: dict[str, Estimate]
@@ -95,7 +101,10 @@ class Results:
 
     def is_ideal(self, scheme: str) -> bool:
         """Return whether a label stands for the ideal baseline."""
-        return bool(self.config["scheme"][scheme]["type"] == "ideal")
+        own = self.config.get("override", {}).get(scheme, {}).get("compression")
+        swept = any(axis.startswith("compression") for axis in self.axes)
+        compressed = scheme != BASELINE and (own or swept or self.config.get("compression"))
+        return self.config["scheme"][scheme]["type"] == "ideal" and not compressed
 
     @property
     def baseline(self) -> str | None:
@@ -118,6 +127,26 @@ class Results:
         """Return, by seed, the rows of the runs that did not diverge."""
         runs = self.runs(scheme, snr_db, point)
         return {seed: rows for seed, rows in runs.items() if rows[-1]["status"] == "ok"}
+
+    def places(self) -> list[tuple[dict[str, Any], float, list[str]]]:
+        """Return each (point, SNR) that has runs, with the schemes that can be compared there."""
+        radios = [e for e in self.summary if self.config["scheme"][e.scheme]["type"] != "ideal"]
+        found = {(*e.point.values(), e.snr_db): e for e in radios or self.summary}.values()
+        ordered = sorted(
+            found, key=lambda e: ([self.axes[a].index(v) for a, v in e.point.items()], e.snr_db)
+        )
+        labels = self.config["schemes"]
+        return [
+            (e.point, e.snr_db, [s for s in labels if self.runs(s, e.snr_db, e.point)])
+            for e in ordered
+        ]
+
+    def describe(self, point: Mapping[str, Any], snr_db: float | None = None) -> str:
+        """Return a place in words. On a cell, the SNR follows from the other settings."""
+        parts = [f"{axis} = {value}" for axis, value in point.items()]
+        if snr_db not in (None, math.inf) and not (self.config.get("cell") and parts):
+            parts.append(f"{snr_db:g} dB".replace("-", "−"))
+        return ", ".join(parts)
 
     def accuracy_gap(
         self, scheme: str, other: str, snr_db: float, point: Mapping[str, Any] | None = None
@@ -156,7 +185,7 @@ class Results:
             diverged=diverged,
             accuracy=last("accuracy"),
             gap_to_ideal=gap,
-            nmse_db=Estimate.of([_mean_nmse_db(run) for run in runs]),
+            nmse_db=Estimate.of([_decibels(_mean(run, "nmse")) for run in runs]),
             channel_uses=fmean(row["channel_uses"] for row in rows),
             side_bits=fmean(row["side_bits"] for row in rows),
             airtime_s=fmean(sum(map(round_airtime, run)) for run in runs),
@@ -164,6 +193,10 @@ class Results:
             left_out=sum(row["left_out"] for row in rows),
             transmit_power=fmean(spent),
             peak_transmit_power=max(spent),
+            gain=Estimate.of([_mean(run, "gain") for run in runs]),
+            median_nmse_db=_decibels(median(_known(rows, "nmse") or [math.nan])),
+            over_limit=sum(row.get("over_limit", 0) for row in rows),
+            failed_blocks=sum(row.get("failed_blocks", 0) for row in rows),
             worst_accuracy=last("worst_accuracy"),
             loss=last("loss"),
             metrics={name: last(name) for name in rows[0] if name.startswith("test_")},
@@ -191,6 +224,13 @@ def load_results(*folders: Any) -> Results:
     return joining.load_results(*folders)
 
 
-def _mean_nmse_db(run: list[Row]) -> float:
-    mean = Estimate.of([row["nmse"] for row in run if not math.isnan(row["nmse"])]).mean
-    return 10 * math.log10(mean) if mean else -math.inf
+def _known(rows: list[Row], column: str) -> list[float]:
+    return [row[column] for row in rows if not math.isnan(row.get(column, math.nan))]
+
+
+def _mean(run: list[Row], column: str) -> float:
+    return Estimate.of(_known(run, column)).mean
+
+
+def _decibels(ratio: float) -> float:
+    return 10 * math.log10(ratio) if ratio else -math.inf

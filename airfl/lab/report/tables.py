@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from airfl.lab.report.ranking import cost_of
 from airfl.lab.report.results import Estimate, Results, Summary
 
 # Those of format 1, which stay first and in this order. Any other column of the rows follows.
@@ -15,6 +16,7 @@ _ROUND_COLUMNS = (
     *("airtime_s", "side_bits", "side_airtime_s", "transmit_power", "received_snr_db"),
     *("silent_share", "lost_values", "clients", "left_out", "plan", "status"),
 )
+_GAIN_SLACK = 0.2
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ def summary_csv(results: Results) -> str:
     rows = []
     for entry in results.summary:
         own = {name: value for name, value in vars(entry).items() if not isinstance(value, dict)}
+        own |= vars(cost_of(results, entry.scheme, entry.snr_db, entry.point))
         axes = {f"sweep.{axis}" if axis in own else axis: v for axis, v in entry.point.items()}
         tuned = {f"tuned.{name}": value for name, value in entry.tuned.items()}
         row: dict[str, Any] = {}
@@ -103,11 +106,6 @@ def caption(results: Results) -> str:
     return f"{split} {results.score} after {when}. {text}"
 
 
-def describe_point(point: Mapping[str, Any]) -> str:
-    """Return a point of the axes in words."""
-    return ", ".join(f"{axis} = {value}" for axis, value in point.items())
-
-
 def number(value: float, form: str) -> str:
     """Format a number, with a dash for one that does not exist."""
     if (
@@ -142,6 +140,14 @@ def _line(results: Results, entry: Summary) -> Line:
         f"transmit power reached {significant(entry.peak_transmit_power)} in a round": (
             entry.transmit_power > 1.05 * limit or entry.peak_transmit_power > 2 * limit
         ),
+        f"over the power limit in {entry.over_limit} round(s)": entry.over_limit
+        and entry.transmit_power > 1.05 * limit,
+        f"gain {entry.gain.mean:.2f}, so its step is not the others'": abs(entry.gain.mean - 1)
+        > _GAIN_SLACK,
+        f"median NMSE {number(entry.median_nmse_db, '.1f')} dB": entry.nmse_db.mean
+        - entry.median_nmse_db
+        > 3,
+        f"{entry.failed_blocks} code blocks failed": entry.failed_blocks,
         "symbol power over 1": entry.power > 1.01,
         **{
             f"{name} is at the edge of those tried": value in (tried[name][0], tried[name][-1])
@@ -151,6 +157,7 @@ def _line(results: Results, entry: Summary) -> Line:
     }
     radio = {
         "NMSE (dB)": interval(entry.nmse_db, "z.1f"),
+        "Gain": number(entry.gain.mean, "z.2f"),
         "Uses/round": number(entry.channel_uses, ",.0f"),
         "Side bits/round": number(entry.side_bits, ",.0f"),
         "Airtime (s)": significant(entry.airtime_s),
@@ -171,5 +178,5 @@ def _line(results: Results, entry: Summary) -> Line:
         **{name: str(value) for name, value in entry.tuned.items()},
     }
     return Line(
-        describe_point(entry.point), cells, [note for note, holds in notes.items() if holds]
+        results.describe(entry.point), cells, [note for note, holds in notes.items() if holds]
     )

@@ -11,7 +11,7 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from airfl.lab.report import tables
+from airfl.lab.report import findings, tables
 from airfl.lab.report.results import Results
 from airfl.lab.report.tables import Line, columns_of
 
@@ -43,15 +43,20 @@ def say(text: str) -> None:
 
 
 def show_results(results: Results, page: Path) -> None:
-    """Print the summary, and where the report is."""
+    """Print the summary, the cost to the target, the findings, and where the report is."""
     show_lines(tables.summary_lines(results))
     show(tables.caption(results))
+    show(f"\n{findings.target_caption(results)}")
+    show_lines(findings.ranking_lines(results))
+    for sentence in findings.sentences(results):
+        show(sentence)
     show(f"Report: {page}", wrap=False)
 
 
 def show_lines(lines: Sequence[Line]) -> None:
     """Print a table for each group of lines, and their notes beneath it."""
-    columns = columns_of(lines)
+    if not (columns := columns_of(lines)):
+        return
     # Without its spaces an interval cannot be broken across lines.
     texts = [
         {k: v if k == "Scheme" else v.replace(" ± ", "±") for k, v in line.cells.items()}

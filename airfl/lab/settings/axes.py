@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from itertools import product
 from typing import Any
 
-from airfl import _checks
+from airfl import Compression, _checks
 from airfl.lab.settings import catalog, tables
 from airfl.lab.settings.fields import NAMES, OF_STUDY, TABLES
 
@@ -20,7 +20,7 @@ def read_axes(where: str, table: Any) -> dict[str, list[Any]]:
             values = list(map(tables.parse_value, tables.items(key, values)))
         if name in axes:
             raise ValueError(f"{where} sets {name} twice")
-        axes[name] = [_number(value) for value in tables.items(f"{where}.{name}", values)]
+        axes[name] = [_as_data(value) for value in tables.items(f"{where}.{name}", values)]
         for index, value in enumerate(axes[name]):
             if tables.plain(value) in map(tables.plain, axes[name][:index]):
                 raise ValueError(f"{where}.{name} holds {tables.plain(value)!r} twice")
@@ -34,7 +34,9 @@ def read_overrides(table: Any, labels: Iterable[str]) -> dict[str, dict[str, Any
         label = key if key in labels else _checks.choice("override label", key, labels)
         own: dict[str, Any] = {}
         for name, value in tables.checked_table(f"override.{label}", settings).items():
-            own = tables.overlay(own, tables.nested(_spelled(f"override.{label}", name), value))
+            own = tables.overlay(
+                own, tables.nested(_spelled(f"override.{label}", name), _as_data(value))
+            )
         overrides[label] = own
     return overrides
 
@@ -69,5 +71,7 @@ def _spelled(where: str, key: str) -> str:
     return name + dot + rest
 
 
-def _number(value: Any) -> Any:
+def _as_data(value: Any) -> Any:
+    if isinstance(value, Compression):
+        return catalog.compression_table(value)
     return value.item() if getattr(value, "ndim", None) == 0 else value

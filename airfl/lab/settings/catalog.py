@@ -19,9 +19,19 @@ SCHEMES: dict[str, type] = {
     "hybrid": airfl.Hybrid,
     "orthogonal": airfl.Orthogonal,
     "sign": airfl.SignVote,
+    "energy": airfl.EnergySum,
+    "fsk": airfl.FSKVote,
+    "coded": airfl.Coded,
+}
+COMPRESSIONS: dict[str, type] = {
+    "random-k": airfl.RandomK,
+    "low-rank": airfl.LowRank,
+    "top-k": airfl.TopK,
+    "error-feedback": airfl.ErrorFeedback,
 }
 SCALINGS = {"whiten": airfl.Whiten(), "minmax": airfl.MinMax(), "fixed": airfl.FixedRange(-1, 1)}
-CHANNEL_OPTIONS = [f.name for f in dataclasses.fields(airfl.Channel) if f.name != "snr_db"]
+CHANNEL_OPTIONS = [f.name for f in dataclasses.fields(airfl.Channel) if f.init][1:]
+CELL_OPTIONS = [f.name for f in dataclasses.fields(airfl.Cell) if f.init]
 
 
 def schemes(listed: Any, tables: Any) -> dict[str, airfl.Scheme]:
@@ -79,16 +89,64 @@ def describe(part: Any, built_in: Mapping[str, type]) -> dict[str, Any]:
     return {"type": name or name_of(f"the class of {part!r}", type(part)), **options_of(part)}
 
 
-def build_channel(options: Any, snr_db: float) -> airfl.Channel:
-    """Build the channel at one of the sweep's SNRs."""
+def compression_table(value: Any) -> dict[str, Any]:
+    """Return the options that rebuild a compression, given as a table, a name or the object."""
+    if isinstance(value, str):
+        value = {"type": value}
+    built = value if isinstance(value, airfl.Compression) else build_compression(value or {})
+    return describe(built, COMPRESSIONS) if built else {}
+
+
+def build_compression(options: Any) -> airfl.Compression | None:
+    """Build a compression. An empty table, or the type "none", gives None."""
+    options = checked_table("compression", options)
+    if not options or options.get("type") == "none":
+        return None
+    if not any(key.casefold() == "type" for key in options):
+        raise ValueError(f"compression needs a type: {', '.join(COMPRESSIONS)} or file.py:Class")
+    built: airfl.Compression = build("compression", options, "", COMPRESSIONS, airfl.Compression)
+    return built
+
+
+def build_channel(options: Any, snr_db: float, cell: Any = None, seed: int = 0) -> airfl.Channel:
+    """Build the channel at one of the sweep's SNRs, or else the cell, placed by a run's `seed`."""
     arguments = spell("channel", options, CHANNEL_OPTIONS)
-    channel: airfl.Channel = _call("channel", airfl.Channel, {"snr_db": snr_db, **arguments})
+    if cell:
+        if both := arguments.keys() & (own := spell("cell", cell, CELL_OPTIONS)).keys():
+            raise ValueError(f"{both.pop()} is set under both [cell] and [channel]")
+        arguments = {"seed": seed} | spell("cell's channel", arguments, CELL_OPTIONS) | own
+    if isinstance(ofdm := arguments.get("ofdm"), Mapping):
+        names = inspect.signature(airfl.OFDM).parameters
+        arguments["ofdm"] = _call("channel.ofdm", airfl.OFDM, spell("channel.ofdm", ofdm, names))
+    control = arguments.get("power_control")
+    if isinstance(control, Mapping) or (isinstance(control, str) and ":" in control):
+        table = control if isinstance(control, Mapping) else {}
+        arguments["power_control"] = build(
+            "channel.power_control", table, control, {}, airfl.Policy
+        )
+    if arguments.get("fading") == "none":  # which TOML has no other word for
+        arguments["fading"] = None
+    kind, where = (airfl.Cell, "cell") if cell else (airfl.Channel, "channel")
+    channel: airfl.Channel = _call(
+        where, kind, arguments if cell else {"snr_db": snr_db} | arguments
+    )
     return channel
 
 
-def describe_channel(channel: airfl.Channel) -> dict[str, Any]:
-    """Return the options that rebuild `channel`, but for its SNR."""
-    return {name: value for name, value in options_of(channel).items() if name != "snr_db"}
+def describe_channel(channel: airfl.Channel, options: Any, cell: Any) -> dict[str, Any]:
+    """Return the `channel` and `cell` tables that rebuild `channel`, which they built."""
+    given = spell("channel", options, CHANNEL_OPTIONS) | spell("cell", cell, CELL_OPTIONS)
+    table = options_of(channel) | {name: given[name] for name in ("gains",) if name in given}
+    if isinstance(channel.power_control, airfl.Policy):
+        table["power_control"] = given["power_control"]
+    if channel.ofdm:
+        table["ofdm"] = options_of(channel.ofdm)
+    if not cell:
+        return {"channel": {k: v for k, v in table.items() if k != "snr_db"}, "cell": {}}
+    # A cell has defaults of its own, and a seed that follows the run's, so only what was set stays.
+    table = {name: table.get(name, "none") for name in given if name == "fading" or name in table}
+    shared = {name: table.pop(name) for name in CHANNEL_OPTIONS if name in table}
+    return {"channel": shared, "cell": table or {"radius_m": airfl.Cell.radius_m}}
 
 
 def options_of(instance: Any) -> dict[str, Any]:

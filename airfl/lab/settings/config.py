@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 
-from airfl import Ideal, Scheme, _checks
+from airfl import Channel, Compression, Ideal, Scheme, _checks
 from airfl.lab.data.arrays import GivenData, given
 from airfl.lab.data.dataset import dataset_name
 from airfl.lab.data.partition import PARTITIONS
 from airfl.lab.settings import axes, catalog, tables
-from airfl.lab.settings.fields import NAMES, Settings
+from airfl.lab.settings.fields import BASELINE, NAMES, Settings
 from airfl.lab.settings.importing import reference
 from airfl.lab.settings.tables import items, line_of_text
 from airfl.lab.training import objectives, optimizers, strategies
@@ -48,6 +48,8 @@ class Config(Settings):
             catalog.schemes(self.schemes, self.scheme),
         )
         snrs = items("snr", sweep.pop("snr", self.snr))
+        if self.cell and snrs != list(Settings.snr) and len(snrs) > 1:
+            raise ValueError('snr has no effect on a cell: sweep "cell.power_dbm" instead')
         known = isinstance(self.dataset, str | PathLike | GivenData)
         _checks.store(
             self,
@@ -113,6 +115,14 @@ class Config(Settings):
         """Return the scheme that `label` stands for."""
         return catalog.build_scheme(label, self.scheme[label])
 
+    def built_channel(self, snr_db: float, seed: int) -> Channel:
+        """Return the channel of one run."""
+        return catalog.build_channel(self.channel, snr_db, self.cell, seed)
+
+    def built_compression(self, label: str) -> Compression | None:
+        """Return a scheme's compression. The baseline, whose label is "ideal", has none."""
+        return None if label == BASELINE else catalog.build_compression(self.compression)
+
     def given(self) -> dict[str, Any]:
         """Return the settings that build this config again, Python objects included."""
         return {name: getattr(self, name) for name in NAMES}
@@ -145,6 +155,13 @@ class Config(Settings):
                     described[label] = own
         override = {label: own for label, own in self.override.items() if label in schemes}
         _checks.store(self, scheme=described, override=override)
+        if "compression" in override.get(BASELINE, {}):
+            raise ValueError(
+                f"{BASELINE} is the baseline, and is never compressed: for compression without a "
+                'radio, give type = "ideal" another label'
+            )
+        if not isinstance(self.compression, Mapping):
+            _checks.store(self, compression=catalog.compression_table(self.compression))
         if both := self.sweep.keys() & self.tune.keys():
             raise ValueError(f"{both.pop()} is both swept and tuned")
         for name in (*self.sweep, *self.tune):
@@ -210,15 +227,18 @@ class Config(Settings):
                 raise ValueError(f"{name} has no effect without partition = {partition!r}")
 
     def _check_radio(self) -> None:
-        channel = catalog.build_channel(self.channel, self.snr[0])
-        if channel.path_loss_db is not None and len(channel.path_loss_db) != self.clients:
+        channel = self.built_channel(self.snr[0], 0)
+        if channel.places not in (None, self.clients):
             raise ValueError(
-                f"channel: path_loss_db must have size {self.clients}, one loss a client "
-                f"(got {len(channel.path_loss_db)})"
+                f"channel: {channel.placed_by} must have size {self.clients}, one entry a client "
+                f"(got {channel.places})"
             )
+        if self.cell:
+            _checks.store(self, snr=(round(channel.snr_db, 2),))
         _checks.store(
             self,
-            channel=catalog.describe_channel(channel),
+            **catalog.describe_channel(channel, self.channel, self.cell),
+            compression=catalog.compression_table(self.compression),
             scaling=_checks.choice("scaling", self.scaling, catalog.SCALINGS),
             send=_checks.choice("send", self.send, ("updates", "weights")),
         )

@@ -3,11 +3,23 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+BASELINE = "ideal"  # the label that no compression touches
 DEFAULT_SCHEMES = ("ideal", "analog", "digital", "adaptive", "hybrid")
 # These say where and how a sweep runs, and leave its numbers alone.
 EXECUTION_KEYS = ("out", "jobs", "ray", "save_models")
 # Keys, in any table, whose value may name code of the user's own.
-CODE_KEYS = ("model", "optimizer", "schedule", "loss", "metrics", "strategy", "weights", "type")
+CODE_KEYS = (
+    "model",
+    "optimizer",
+    "schedule",
+    "loss",
+    "metrics",
+    "strategy",
+    "weights",
+    "type",
+    "power_control",
+    "compression",
+)
 
 
 def setting(default: Any, text: str, *, of_study: bool = False) -> Any:
@@ -71,6 +83,8 @@ class Settings:
     )
     scheme: Any = setting({}, "A scheme's option, as in digital.detector=mmse. Repeatable.")
     channel: Any = setting({}, "A channel option, as in fading=rayleigh. Repeatable.")
+    cell: Any = setting({}, "A cell's option, as in power_dbm=10; it replaces snr. Repeatable.")
+    compression: Any = setting({}, "As in type=random-k, and then keep=0.1. Repeatable.")
     strategy_options: Any = setting({}, "A strategy's option, as in eta=0.01. Repeatable.")
     optimizer_options: Any = setting({}, "An optimizer's option, as in eps=1e-6. Repeatable.")
     sweep: Any = setting({}, "An axis, as in clients=10,20. Repeatable.", of_study=True)

@@ -14,7 +14,7 @@ from airfl.lab.text import decode
 
 MAX_BYTES = 2**22
 
-_PATH_KEYS = ("dataset", "data_dir")
+_PATH_KEYS = ("dataset", "data_dir", "gains")
 
 
 def read_settings(path: Path) -> dict[str, Any]:

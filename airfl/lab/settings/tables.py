@@ -1,5 +1,6 @@
 """Tables of settings as plain data: spelling their keys, laying one over another, writing them."""
 
+import dataclasses
 import tomllib
 from collections.abc import Iterable, Mapping
 from os import PathLike, fspath
@@ -77,6 +78,8 @@ def plain(value: Any) -> Any:
         return value.item()
     if isinstance(value, bool | int | float | str | PathLike):
         return fspath(value) if isinstance(value, PathLike) else value
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("airfl.channel"):
+        return plain(vars(value))
     named = getattr(value, "__qualname__", type(value).__qualname__).strip("<>")
     return str(value) if hasattr(value, "checksum") else f"<{named} from Python>"
 

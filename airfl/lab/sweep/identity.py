@@ -8,7 +8,7 @@ from typing import Any
 
 import airfl
 from airfl.lab.settings import catalog, tables
-from airfl.lab.settings.fields import CODE_KEYS, OF_STUDY, Settings
+from airfl.lab.settings.fields import BASELINE, CODE_KEYS, OF_STUDY, Settings
 from airfl.lab.settings.importing import locate
 from airfl.lab.sweep.fingerprint import fingerprint
 
@@ -17,7 +17,7 @@ Setup = dict[str, Any]
 CODE = "code "  # how a setup's value begins where it stands for the user's code
 
 _IN_THE_CHECKSUM = ("dataset", "image_size", "label_column")
-_OF_THE_RADIO = ("channel", "scaling", "send")
+_OF_THE_RADIO = ("channel", "cell", "scaling", "send")
 _by_file: dict[str, tuple[Any, str]] = {}
 
 
@@ -30,7 +30,14 @@ def setup_of(settings: Mapping[str, Any], label: str, data: str) -> Setup:
     scheme = settings["scheme"][label]
     own = {k: v for k, v in settings.items() if k not in (*OF_STUDY, *_IN_THE_CHECKSUM)}
     own["scheme"] = _without_defaults(scheme, catalog.SCHEMES.get(scheme["type"]))
-    own["channel"] = _without_defaults(own["channel"], airfl.Channel)
+    own["channel"] = _without_defaults(
+        own["channel"], airfl.Cell if own.get("cell") else airfl.Channel
+    )
+    if "ofdm" in own["channel"]:
+        own["channel"]["ofdm"] = _without_defaults(own["channel"]["ofdm"], airfl.OFDM)
+    if compression := own.pop("compression", None):
+        kind = catalog.COMPRESSIONS.get(compression["type"])
+        own["compression"] = None if label == BASELINE else _without_defaults(compression, kind)
     if scheme["type"] == "ideal":
         own = {key: value for key, value in own.items() if key not in _OF_THE_RADIO}
     changed = {k: v for k, v in own.items() if v is not None and tables.plain(v) != defaults.get(k)}
@@ -40,6 +47,8 @@ def setup_of(settings: Mapping[str, Any], label: str, data: str) -> Setup:
 
 def with_code_digested(key: str, value: Any) -> Any:
     """Return settings with each piece of the user's code replaced by its fingerprint."""
+    if key == "gains":
+        return f"{airfl.Channel(0, gains=value).gains_checksum:08x}"
     if isinstance(value, Mapping):
         return {k: with_code_digested(k, item) for k, item in value.items()}
     if isinstance(value, list | tuple):

@@ -1,5 +1,6 @@
 """Try each part of a study once, so that a mistake shows before any training starts."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -43,14 +44,17 @@ def check_training(config: Config, data: Dataset) -> tuple[str, dict[str, str]]:
 
 
 def check_radio(config: Config, label: str) -> None:
-    """Send two values a client."""
-    probe = torch.linspace(-1, 1, 2 * config.clients).view(config.clients, 2)
-    channel = catalog.build_channel(config.channel, config.snr[0])
-    scheme, scaling = config.built(label), catalog.SCALINGS[config.scaling]
-    _attempt(
-        f"scheme {label!r} cannot run",
-        lambda: airfl.aggregate(probe, scheme, channel, scaling=scaling, seed=0),
+    """Send a few values a client."""
+    probe = torch.linspace(-1, 1, 64 * config.clients).view(config.clients, 64)
+    parts = (
+        config.built(label),
+        config.built_channel(config.snr[0], 0),
+        config.built_compression(label),
     )
+    air = airfl.Aggregator(*parts, catalog.SCALINGS[config.scaling])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a few values say nothing of mean power
+        _attempt(f"scheme {label!r} cannot run", lambda: air(probe))
 
 
 def _attempt(failure: str, action: Callable[[], Any]) -> None:

@@ -85,7 +85,7 @@ class Study:
         mark = f"{data.checksum:08x}" + (" by sensor" if "sensors" in data.treatment else "")
         settings = config.given() | {"scheme": {label: config.scheme[label]}}
         setup = identity.setup_of(identity.with_code_digested("", settings), label, mark)
-        radio = ("scheme", "channel", "scaling", "send", "learning_rate", "rounds")
+        radio = ("scheme", "channel", "cell", "compression", "scaling", "learning_rate", "rounds")
         training = identity.digest({key: value for key, value in setup.items() if key not in radio})
         if training not in self._tried:
             preflight.check_device(config.device if self._trains_here else "cpu")

@@ -105,7 +105,8 @@ def strategy_of(config: Config, run: Run) -> _Recording:
     return _Recording(
         build_strategy(config),
         config.built(run.label),
-        catalog.build_channel(config.channel, run.snr_db),
+        config.built_channel(run.snr_db, run.seed),
+        compression=config.built_compression(run.label),
         scaling=catalog.SCALINGS[config.scaling],
         seed=run.seed,
         send=config.send,

@@ -62,7 +62,7 @@ def test_labels_stay_text_and_the_page_loads_nothing(cli, tiny, tmp_path):
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert not page.tags & {"script", "b"}
     assert {*LABELS, "</title><b>"} <= set(page.texts)
-    assert len(page.addresses) == 9
+    assert len(page.addresses) >= 5
     assert all(address.startswith("data:") for address in page.addresses)
     for file in ("rounds.csv", "summary.csv"):
         assert {row["scheme"] for row in read_csv(tmp_path / file)} == {f"'{LABELS[0]}", LABELS[1]}
@@ -180,6 +180,13 @@ def test_plan_lists_each_scheme(cli):
         assert re.search(row, printed)
     assert "from 8.98 to 18.34 dB" in printed
     assert "no reliable closed form" in cli("plan", "--snr=-10", "--gaussian")[1]
+    assert "Recommended: coded" in printed
+    for option, best in (
+        ("phase_error_deg=15", "analog"),
+        ("ofdm.profile=tdl-a30", "coded"),
+        ("power_control=none", "energy"),
+    ):
+        assert f"Recommended: {best}" in cli("plan", "--channel", option)[1]
     assert cli("plan", "--clients", 0) == (
         2,
         "airfl: error: clients must be from 1 to 100000 (got 0)\n",
@@ -189,7 +196,9 @@ def test_plan_lists_each_scheme(cli):
 def test_reproduce_writes_nine_figures_and_meets_the_papers_numbers(cli, tmp_path):
     code, printed = cli("reproduce", "--out", tmp_path)
     assert code == 0
-    assert all(number in printed for number in ("8.98", "18.34", "2344", "11.6"))
+    assert all(
+        number in printed for number in ("8.98", "18.34", "2344", "11.6", "24.90", "second-hand")
+    )
     stems = [path.stem for path in tmp_path.glob("*.png")]
     assert len(stems) == 9
     assert all(
@@ -211,6 +220,7 @@ def test_reproduce_fails_when_theory_or_simulation_is_wrong(
     cli, tmp_path, monkeypatch, target, fault
 ):
     monkeypatch.setattr(paper, "_FIGURES", ())
+    monkeypatch.setattr(paper, "check_related", list)
     monkeypatch.setattr(target, fault)
     code, printed = cli("reproduce", "--out", tmp_path)
     assert code == 1

@@ -20,6 +20,19 @@ def test_at_15_db_all_three_schemes_pass_0_77():
     assert min(accuracies(results).values()) > 0.77
 
 
+def test_without_its_gain_digital_trains_at_minus_20_db():
+    schemes = {"ideal": airfl.Ideal(), "unbiased": airfl.Digital(unbiased=True)}
+    ideal, unbiased = lab.compare(schemes=schemes, snr=-20).summary
+    assert unbiased.accuracy.mean > ideal.accuracy.mean - 0.015
+    assert unbiased.gain.mean == pytest.approx(1, abs=0.05)
+
+
+def test_energies_train_with_no_channel_knowledge():
+    channel = {"fading": "rayleigh", "power_control": "none"}
+    results = lab.compare(schemes="ideal,energy,fsk", snr=10, channel=channel)
+    assert all(entry.gap_to_ideal.mean > -0.05 for entry in results.summary[1:])
+
+
 def test_runs_with_one_seed_differ_only_in_their_channel(tiny):
     results = lab.compare(
         **tiny | {"schemes": "ideal,analog", "snr": 200, "seeds": 2}, participation=0.5
