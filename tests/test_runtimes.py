@@ -57,6 +57,15 @@ def test_each_strategy_file_trains(tmp_path, scheme):
     assert task.evaluate(0, type(task.initial_arrays)(model))["accuracy"] > 0.6
 
 
+@pytest.mark.parametrize("compression", ["random-k", "low-rank", "top-k", "error-feedback"])
+def test_the_app_takes_a_compression(tmp_path, compression):
+    plain = in_process(tmp_path / "plain.pt", 5, scheme="digital")
+    model = in_process(tmp_path / "model.pt", 5, scheme="digital", compression=compression)
+    task = server_app.load_task(5, 0)
+    assert task.evaluate(0, type(task.initial_arrays)(model))["accuracy"] > 0.5
+    assert not torch.equal(model["1.weight"], plain["1.weight"])
+
+
 @pytest.mark.runtime
 def test_a_sweep_on_a_ray_cluster_equals_a_serial_one(tiny, tmp_path):
     env, port = quiet_environment(tmp_path), free_port()

@@ -4,6 +4,8 @@ import importlib
 import logging
 import pkgutil
 import time
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from flwr.app import Context, Message, MessageType, RecordDict
@@ -31,13 +33,31 @@ def main(grid: Grid, context: Context) -> None:
     nodes = int(config["num-nodes"]) or ask_for_node_count(grid)
     base = FedAvg(fraction_evaluate=0.0, min_train_nodes=nodes, min_available_nodes=nodes)
     build = importlib.import_module(f"{strategies.__name__}.{scheme}").build
-    strategy = build(base, channel, slots=int(config["slots"]), seed=seed)
+    # A strategy file need take `compression` only if one is asked for.
+    compression = compression_of(config)
+    options = {"compression": compression} if compression else {}
+    strategy = build(base, channel, slots=int(config["slots"]), seed=seed, **options)
 
     task = load_task(nodes, seed)
     rounds = int(config["num-server-rounds"])
     result = strategy.start(grid, task.initial_arrays, rounds, evaluate_fn=task.evaluate)
     if config["save-model"]:
         torch.save(result.arrays.to_torch_state_dict(), str(config["save-model"]))
+
+
+def compression_of(config: Mapping[str, Any]) -> airfl.Compression | None:
+    """Return the compression that the run config names."""
+    makers: dict[str, Callable[[], airfl.Compression | None]] = {
+        "none": lambda: None,
+        "random-k": lambda: airfl.RandomK(config["keep"]),
+        "low-rank": lambda: airfl.LowRank(config["rank"]),
+        "top-k": lambda: airfl.TopK(config["keep"], config["ratio"]),
+        "error-feedback": airfl.ErrorFeedback,
+    }
+    name = str(config.get("compression") or "none").casefold()
+    if name not in makers:
+        raise ValueError(f"compression must be one of {', '.join(makers)} (got {name!r})")
+    return makers[name]()
 
 
 def ask_for_node_count(grid: Grid) -> int:

@@ -6,5 +6,11 @@ import airfl
 from airfl.flower import OverTheAir
 
 
-def build(base: Strategy, channel: airfl.Channel, slots: int, seed: int) -> Strategy:
-    return OverTheAir(base, airfl.Digital(slots=slots), channel, seed=seed)
+def build(
+    base: Strategy,
+    channel: airfl.Channel,
+    slots: int,
+    seed: int,
+    compression: airfl.Compression | None = None,
+) -> Strategy:
+    return OverTheAir(base, airfl.Digital(slots=slots), channel, compression=compression, seed=seed)
