@@ -55,7 +55,12 @@ if __name__ == "__main__":
     for case, count in CASES.items():
         plain = FedAvg()
         wrapped = {name: OverTheAir(FedAvg(), s, airfl.Channel(10)) for name, s in SCHEMES.items()}
-        everything: dict[str, Strategy] = {"FedAvg": plain, **wrapped}
+        compressed = {
+            str(own): OverTheAir(FedAvg(), airfl.Digital(), airfl.Channel(10), compression=own)
+            for own in (airfl.RandomK(0.1), airfl.LowRank(8))
+            if count == 10
+        }
+        everything: dict[str, Strategy] = {"FedAvg": plain, **wrapped, **compressed}
         replies = make_replies(count, list(everything.values()))
         size = sum(reply.content.array_records["arrays"].count_bytes() for reply in replies)
         jobs = {name: partial(s.aggregate_train, 1, replies) for name, s in everything.items()}
@@ -65,4 +70,6 @@ if __name__ == "__main__":
             targets.at_most(f"{name}: time / FedAvg's", seconds[name] / seconds["FedAvg"], 10)
             extra = extra_bytes(prepare, count, name)
             targets.at_most(f"{name}: extra memory / the replies", extra / size, 1)
+        for name in compressed:
+            targets.at_most(f"{name} / digital", seconds[name] / seconds["digital"], 1)
     targets.finish()
