@@ -8,7 +8,7 @@ NODES ?= 10
 .PHONY: compare test lint install reproduce flower benchmark
 
 compare: $(VENV)/.base
-	"$(BIN)/airfl" compare --out results/compare $(ARGS)
+	"$(BIN)/airfl" compare experiments/first_study.toml --jobs 2 --out results/first_study $(ARGS)
 
 reproduce: $(VENV)/.base
 	"$(BIN)/airfl" reproduce $(ARGS)
@@ -27,7 +27,7 @@ flower: $(VENV)/.ray
 	"$(BIN)/python" scripts/run_flower_app.py strategies --nodes $(NODES) --run-config "$(RUN_CONFIG)"
 
 benchmark: $(VENV)/.benchmark
-	missed=0; for name in aggregate flower_round compare_round planners; do \
+	missed=0; for name in aggregate channels flower_round compare_round planners; do \
 	  "$(BIN)/python" benchmarks/$$name.py || missed=1; \
 	done; exit $$missed
 

@@ -62,12 +62,17 @@ def real_updates(server_round: int = 3, **settings: Any) -> torch.Tensor:
 
 
 def measure(
-    x: torch.Tensor, scheme: airfl.Scheme, channel: airfl.Channel, draws: int, **options: Any
+    x: torch.Tensor,
+    scheme: airfl.Scheme,
+    channel: airfl.Channel,
+    draws: int,
+    first_seed: int = 0,
+    **options: Any,
 ) -> tuple[float, float]:
     """Return the NMSE in dB over `draws` seeds, and the largest power of any client."""
     exact = x.double().sum(dim=0)
     error = power = 0.0
-    for seed in range(draws):
+    for seed in range(first_seed, first_seed + draws):
         result = airfl.aggregate(x, scheme, channel, seed=seed, **options)
         error += float((result.value - exact).square().sum() / exact.square().sum())
         power = max(power, float(result.power.max()))

@@ -1,4 +1,4 @@
-"""Do the schemes differ in accuracy on all of Fashion-MNIST, with a CNN?
+"""How little airtime trains a CNN on all of Fashion-MNIST?
 
 The full run reads the data set from the folder data, and downloads it there if it is missing.
 """

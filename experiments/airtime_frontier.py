@@ -1,4 +1,4 @@
-"""How much airtime does AirComp save over orthogonal access, for the same accuracy?"""
+"""How little airtime still trains to within a point of exact averaging?"""
 
 from common import Experiment
 
