@@ -60,7 +60,12 @@ def recover(y: Tensor, projection: Projection) -> Tensor:
         noisy = projection.backward(residual).div_(share).add_(x)
         mean, slope = _posterior_mean(noisy, noise)
         if noise < least:
-            estimate, least = mean, noise
+            # A posterior mean falls short of the truth by its own variance, slope·τ. Clients take
+            # what they sent as delivered, so that loss of step is put back.
+            estimate = mean * (
+                1 + slope * noise / max(float(mean.square().mean()), slope * noise / 9, 1e-37)
+            )
+            least = noise
         x = (mean - slope * noisy).div_(1 - slope)
     return estimate * scale
 

@@ -86,6 +86,13 @@ def test_top_k_recovers_a_sparse_sum_exactly(size):
     assert not air.memory(0).any()
 
 
+def test_top_k_does_not_shrink_a_sum_that_is_too_dense_to_recover():
+    x = normal(10, 40_000) * (torch.rand(10, 40_000, generator=generator(1)) < 0.04)
+    value = airfl.Aggregator(*EXACT, airfl.TopK())(x).value
+    assert nmse(value, x.sum(dim=0)) > 0.5
+    assert gain(value, x.sum(dim=0)) == pytest.approx(1, abs=0.1)
+
+
 def test_top_k_keeps_the_small_values_and_what_a_fade_silenced():
     x = normal(4, 20_000)
     clear, faded = (
