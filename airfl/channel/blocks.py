@@ -65,18 +65,19 @@ def draw_blocks(
 
     path = channel.path_gains(seats)[:, None]
     believed, in_use = _through_combiner(channel, paths, estimates, path)
-    strength = (believed.real**2 + believed.imag**2).astype(float, copy=False)
-    gains, strength = strength * path, np.maximum(strength, 1e-300)
+    strength = np.abs(believed) ** 2  # a grid's many blocks stay in single precision
+    limits = np.finfo(strength.dtype)
+    gains, strength = strength * path.astype(strength.dtype), np.maximum(strength, limits.tiny)
     power, level = _allocation(channel, seats, gains, weights)
     speaking = power > 0
-    snr_db = np.maximum(channel.snr_db + 10 * np.log10(level), _checks.LOWEST_SNR_DB)
-    arriving = power * gains / level
+    snr_db = np.maximum(channel.snr_db + 10 * np.log10(level, dtype=float), _checks.LOWEST_SNR_DB)
+    arriving = power * gains / level.astype(gains.dtype)
     drawn = Blocks(speaking, power, snr_db, leakage=_leakage(paths, arriving, strength))
     impaired = channel.estimation_error or channel.phase_error_deg or paths.course is not None
-    if not impaired and np.abs(arriving - speaking).max() < 1e-9:
+    if not impaired and np.abs(arriving - speaking).max() < 100 * limits.eps:
         return drawn
     # Times h, this is √(p·G/η)·h/ĥ.
-    size = (np.sqrt(arriving) / strength).astype(believed.real.dtype)
+    size = np.sqrt(arriving) / strength
     precoder = believed.conj() * size
     if channel.phase_error_deg:
         precoder *= turn
@@ -169,7 +170,7 @@ def _allocation(
     if not isinstance(control, Policy):
         policy = _POLICIES.get(control) or truncation(channel, tuple(seats))[0]
         return policy.allocate(gains, weights, noise, channel.power_limit)
-    answer = control.allocate(gains.copy(), weights.copy(), noise, channel.power_limit)
+    answer = control.allocate(gains.astype(float), weights.copy(), noise, channel.power_limit)
     if not isinstance(answer, tuple | list) or len(answer) != 2:
         raise TypeError(f"{type(control).__name__}.allocate must return (power, level)")
     power = _checked(control, "power", answer[0], gains.shape, float) * (gains > 0)
@@ -232,6 +233,6 @@ def _leakage(paths: Paths, arriving: Floats, strength: Floats) -> Floats | None:
     """An offset leaks what arrives. A late tap leaks what was sent, which inversion has raised."""
     if paths.leakage is None:
         return None
-    by_offset, late = paths.leakage[..., None]
+    by_offset, late = paths.leakage[..., None].astype(arriving.dtype)
     shares = by_offset + late / strength if late.any() else by_offset
     return np.multiply(arriving, shares, dtype=np.float32)

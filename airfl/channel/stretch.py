@@ -11,6 +11,7 @@ from torch import Tensor
 
 from airfl.channel.blocks import Blocks
 
+_FEW_PAIRS = 3
 _BATCHED_FROM = 32  # values in a block, from which one small product a block is the quicker way
 
 
@@ -85,10 +86,9 @@ class Stretch:
 
     def gains(self, slots: Sequence[int]) -> Tensor:
         """Return the complex gain on each pair, (clients, pairs), averaged over `slots`."""
-        if self._course is None:
+        if not self.drifts:
             return self._gain[0, ..., None].expand(-1, -1, self._layout.pairs).flatten(1)
-        course = torch.stack([self._course[..., self._layout.times(s)] for s in slots]).mean(dim=0)
-        return (self._by_node @ course).flatten(1)
+        return (self._by_node @ self._course_in(slots)).flatten(1)
 
     def arriving(self, rows: Tensor, slots: Sequence[int]) -> Tensor:
         """Return Σ_k gain_k·x_k, (n,), for real (clients, n) that are paired into symbols."""
@@ -97,10 +97,25 @@ class Stretch:
             return self.muted(rows).sum(dim=0)
         if self.drifts or self.span < _BATCHED_FROM:
             pairs = torch.view_as_complex(self.by_block(rows).contiguous().view(len(rows), -1, 2))
-            return torch.view_as_real((self.gains(slots) * pairs).sum(dim=0)).flatten()[:count]
+            few = self.drifts and self._layout.pairs <= _FEW_PAIRS
+            total = (
+                self._pair_by_pair(pairs, slots) if few else (self.gains(slots) * pairs).sum(dim=0)
+            )
+            return torch.view_as_real(total).flatten()[:count]
         parts = self._real_gain.to(rows) @ self.by_block(rows).transpose(0, 1)  # (blocks, 2, span)
         direct, crossed = torch.view_as_complex(parts.unflatten(2, (-1, 2))).unbind(1)
         return torch.view_as_real(direct.add(crossed, alpha=1j)).flatten()[:count]
+
+    def _pair_by_pair(self, pairs: Tensor, slots: Sequence[int]) -> Tensor:
+        """Sum without forming the gains, which is slow where a block holds few pairs."""
+        courses = self._course_in(slots).permute(2, 1, 0).flatten(1).to(pairs.dtype)
+        columns = pairs.unflatten(1, (-1, len(courses))).unbind(2)
+        terms = ((self._gain * own.contiguous()).flatten(0, 1) for own in columns)
+        return torch.stack(list(map(torch.matmul, courses, terms)), dim=1)
+
+    def _course_in(self, slots: Sequence[int]) -> Tensor:
+        """Return the course of each node's gain, (clients, nodes, pairs), averaged over `slots`."""
+        return torch.stack([self._course[..., self._layout.times(s)] for s in slots]).mean(dim=0)
 
     def _own(self, array: np.ndarray) -> np.ndarray:
         return array.take(self._which, axis=-1)
@@ -123,8 +138,8 @@ class Stretch:
         return torch.view_as_real(self._gain[0]).permute(1, 2, 0).contiguous()
 
     @cached_property
-    def _course(self) -> Tensor | None:
-        return None if self._blocks.course is None else self._on_device(self._blocks.course)
+    def _course(self) -> Tensor:
+        return self._on_device(np.asarray(self._blocks.course))
 
     @cached_property
     def _leakage(self) -> np.ndarray | None:
