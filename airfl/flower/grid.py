@@ -80,7 +80,8 @@ class InProcessGrid(Grid):
         for message in messages:
             with self._one_at_a_time:
                 pushed.append(next(self._message_ids))
-                vars(message.metadata)["_message_id"] = pushed[-1]  # as Flower's own grids do
+                # Flower's own grids fill these in the same way.
+                vars(message.metadata).update(_message_id=pushed[-1], _run_id=self._run.run_id)
                 self._replies[pushed[-1]] = reply = _detached(self._answer(_detached(message)))
                 vars(reply.metadata)["_message_id"] = next(self._message_ids)
         return pushed

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Sums:
         self._uploads = uploads
         self._by_content: dict[bytes, list[Upload]] | None = None
         self.deliveries: list[Delivery] = []
+        self._further, self._has_first = count(1), False
         self.took_for_deltas = False
         self.reliable_bits = 0
 
@@ -108,7 +110,10 @@ class Sums:
         if not of_model:
             routes = replace(routes, non_negative=[])
         delivery = Delivery(senders, routes, base, of_model and not further)
-        self._uplink.deliver(delivery, self._number, len(self.deliveries))
+        # Sum 0 is the model's, even where further records were sent before it.
+        index = next(self._further) if further or self._has_first else 0
+        self._has_first |= not further
+        self._uplink.deliver(delivery, self._number, index)
         self.deliveries.append(delivery)
         if delivery.failure:
             raise RoundLost(delivery.failure)
