@@ -124,7 +124,9 @@ class Transmission:
         if channel.is_plain:
             sender.in_order()
         else:
-            layout = schedule.layout_of(channel, scheme.slots, signal.length)
+            layout = schedule.layout_of(
+                channel, 1 if alone and channel.ofdm else scheme.slots, signal.length
+            )
             first = self._first_block + self.ledger.blocks
             blocks = range(first, first + math.ceil(signal.length / layout.span))
             self.ledger.blocks += len(blocks)
@@ -299,6 +301,8 @@ class _Sender:
 
     def _received(self, frame: Tensor, link: Link) -> Tensor:
         """Return the speakers' weighted sum."""
+        if not type(self.scheme).__module__.startswith("airfl."):
+            frame = frame.clone()  # its storage is used again, and a user's scheme may keep it
         estimate = self.scheme.transmit(frame, link)
         if not isinstance(estimate, Tensor) or estimate.shape != frame.shape[1:]:
             raise ValueError(

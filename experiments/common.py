@@ -13,6 +13,7 @@ from flwr.app import ArrayRecord
 import airfl
 from airfl import lab
 from airfl.lab.report import terminal
+from airfl.lab.settings.file import read_settings
 
 
 class Experiment:
@@ -32,7 +33,8 @@ class Experiment:
     def compare(self, **settings: Any) -> lab.Results:
         """Run the config with `settings` on top, and print its summary."""
         if self.quick:
-            settings = {"rounds": 1, "seeds": 1, "snr": [0]} | settings
+            snr = {} if "cell" in read_settings(self.config) else {"snr": [0]}
+            settings = {"rounds": 1, "seeds": 1} | snr | settings
         try:
             results = lab.compare(self.config, out=self.out, jobs=self._jobs, **settings)
         except (ValueError, TypeError, OSError) as error:

@@ -1,7 +1,7 @@
 """The ranking by cost, and in words, which differences are beyond the seeds' noise."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from airfl.lab.report import ranking
@@ -84,7 +84,7 @@ def _on_score(results: Results, point: Mapping[str, Any], snr_db: float) -> list
     if unclear := {label: gap for label, gap in others.items() if gap.margin >= abs(gap.mean)}:
         largest = scale * max(abs(gap.mean) for gap in unclear.values())
         parts.append(
-            f"{', '.join(unclear)} cannot be told from {rival} in final {results.score} "
+            f"{_listed(unclear)} cannot be told from {rival} in final {results.score} "
             f"(gaps up to {largest:{form}} {unit})"
         )
     return parts
@@ -116,8 +116,12 @@ def _on_airtime(
         times = ", ".join(f"{label} {significant(ratio)} times" for label, ratio in clear.items())
         parts.append(f"{first} needs the least airtime to the target, and {times} as much")
     if level := [label for label in logs if label not in clear]:
-        parts.append(f"{', '.join(level)} cannot be told from {first} in airtime")
+        parts.append(f"{_listed(level)} cannot be told from {first} in airtime")
     return parts
+
+
+def _listed(labels: Iterable[str]) -> str:
+    return ", ".join(f'"{label}"' if "," in label else label for label in labels)
 
 
 def _ranked(

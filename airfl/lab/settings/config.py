@@ -48,7 +48,7 @@ class Config(Settings):
             catalog.schemes(self.schemes, self.scheme),
         )
         snrs = items("snr", sweep.pop("snr", self.snr))
-        if self.cell and snrs != list(Settings.snr) and len(snrs) > 1:
+        if self.cell and snrs != list(Settings.snr):
             raise ValueError('snr has no effect on a cell: sweep "cell.power_dbm" instead')
         known = isinstance(self.dataset, str | PathLike | GivenData)
         _checks.store(
@@ -84,7 +84,7 @@ class Config(Settings):
         variants = [
             (k, p, self.variant(k, p)) for p in axes.points(self.sweep) for k in self.schemes
         ]
-        snrs = [[math.inf] if isinstance(v.built(k), Ideal) else v.snr for k, _, v in variants]
+        snrs = [variant._snrs(label) for label, _, variant in variants]
         return [
             Run(label, snr_db, seed, point)
             for seed in range(self.seeds)
@@ -142,6 +142,11 @@ class Config(Settings):
     def regression(self) -> bool:
         """Whether the labels are quantities."""
         return self.task == "regression"
+
+    def _snrs(self, label: str) -> tuple[float, ...]:
+        if isinstance(self.built(label), Ideal):
+            return (math.inf,)
+        return (round(self.built_channel(0, 0).snr_db, 2),) if self.cell else tuple(self.snr)
 
     def _check_variants(self, schemes: Mapping[str, Scheme]) -> None:
         """Options stay as they were given, since an axis may change what their defaults are."""
@@ -233,8 +238,6 @@ class Config(Settings):
                 f"channel: {channel.placed_by} must have size {self.clients}, one entry a client "
                 f"(got {channel.places})"
             )
-        if self.cell:
-            _checks.store(self, snr=(round(channel.snr_db, 2),))
         _checks.store(
             self,
             **catalog.describe_channel(channel, self.channel, self.cell),

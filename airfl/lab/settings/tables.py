@@ -78,8 +78,10 @@ def plain(value: Any) -> Any:
         return value.item()
     if isinstance(value, bool | int | float | str | PathLike):
         return fspath(value) if isinstance(value, PathLike) else value
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("airfl.channel"):
+    if type(value).__name__ == "OFDM":
         return plain(vars(value))
+    if dataclasses.is_dataclass(type(value)) and not hasattr(value, "checksum"):
+        return f"<{value!r}>"
     named = getattr(value, "__qualname__", type(value).__qualname__).strip("<>")
     return str(value) if hasattr(value, "checksum") else f"<{named} from Python>"
 
