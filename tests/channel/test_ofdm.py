@@ -133,7 +133,7 @@ def test_pilots_and_prefixes_are_airtime():
     assert airtime(airfl.EnergySum(), "none", pilot_interval=8) == pytest.approx(80)
 
 
-def test_a_pilot_renews_the_phase_and_the_top_slice_goes_first():
+def test_a_pilot_renews_the_phase():
     x = uniform(10, 40_000)
 
     def error(scheme, interval):
@@ -148,6 +148,15 @@ def test_a_pilot_renews_the_phase_and_the_top_slice_goes_first():
         20 * math.log10(6.5 / 3.5), abs=0.3
     )
     assert error(airfl.Digital(), 6) < -33 < error(airfl.Digital(), 48) - 10
+
+
+def test_the_top_slice_follows_the_pilot_and_so_drifts_least():
+    x, grid = uniform(10, 40_000), airfl.OFDM(profile="none", cfo_hz=500)
+    result = airfl.aggregate(
+        x, airfl.Digital(), airfl.Channel(30, ofdm=grid), scaling=RANGE, seed=0
+    )
+    # Its symbols turn by at most 13°. On a block's last two, at up to 77°, the error is −6 dB.
+    assert db(nmse(result.value, x.sum(dim=0))) < -15
 
 
 def test_antennas_policies_and_the_cell_combine_with_the_grid():
