@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfl._rows import zeros
+from airfl._sender import Sender
 from airfl.channel import Channel, Link, Policy, schedule
 from airfl.channel.blocks import draw_blocks, own_snrs_db, truncation
 from airfl.channel.distortion import distortion_of
@@ -20,7 +20,6 @@ from airfl.channel.link import Medium
 from airfl.channel.stretch import Layout, Stretch
 from airfl.result import Result
 from airfl.scaling import Scaling, Whiten
-from airfl.scaling.base import Signal
 from airfl.scaling.values import ClientValues
 from airfl.schemes import Ideal, Scheme
 
@@ -120,7 +119,7 @@ class Transmission:
         self.ledger.values += signal.length
 
         uses, rng = self.ledger.channel_uses, np.random.default_rng(fading_seed)
-        sender = _Sender(scheme, signal, link, values)
+        sender = Sender(scheme, signal, link, values)
         if channel.is_plain:
             sender.in_order()
         else:
@@ -195,7 +194,7 @@ class Transmission:
 
     def _through_blocks(
         self,
-        sender: "_Sender",
+        sender: Sender,
         which: range,
         layout: Layout,
         rng: np.random.Generator,
@@ -244,74 +243,6 @@ class Transmission:
             self.ledger.pilot_uses += periods * symbols * ofdm.subcarriers - math.ceil(
                 round(uses, 6)
             )
-
-
-class _Sender:
-    """Sends frames by a scheme, and gathers the estimate and what clients left out."""
-
-    def __init__(self, scheme: Scheme, signal: Signal, link: Link, values: ClientValues) -> None:
-        self.scheme, self.signal, self.link, self._values = scheme, signal, link, values
-
-    def reserve(self, length: int) -> None:
-        """Make room for `length` values."""
-        values = self._values
-        self.estimate = zeros((length,), values.dtype, values.device)
-        self.left_out = self.estimate.new_zeros(
-            values.clients * self.link._medium.remembers, length
-        )
-
-    def in_order(self) -> None:
-        """Send the signal's own frames, in which everyone speaks."""
-        self.reserve(self.signal.length)
-        start = 0
-        for frame in self._frames():
-            columns = slice(start, start := start + frame.shape[1])
-            self.estimate[columns] = self._received(frame, self.link)
-            if (left_out := self.link._medium.left_out) is not None:
-                self.left_out[:, columns] = left_out * self.signal.unit
-                self.link._medium.left_out = None
-
-    def in_blocks(
-        self, group: schedule.Group, link: Link, stretch: Stretch, stand_in: bool
-    ) -> None:
-        """Send one group of fading blocks. With `stand_in`, speakers make up for the silent."""
-        signal, values = self.signal, group.values
-        places = torch.from_numpy(group.blocks).to(values.device)
-        if group.speakers:
-            heard = self._received(values, link).to(values.dtype)
-            if stand_in and group.speakers < len(values):
-                heard *= self.link.weight / link.weight
-            self.estimate.view(-1, stretch.span).index_copy_(0, places, stretch.by_block(heard))
-        else:
-            link.stay_silent(self.scheme.channel_uses(values.shape[1], 0, link.snr_db))
-        if link._medium.remembers:
-            whole = values * signal.unit + signal.centre * link.shares.to(values)[:, None]
-            kept = link._medium.left_out
-            unsent = whole - stretch.muted(whole if kept is None else whole - kept * signal.unit)
-            by_block = self.left_out.view(len(values), -1, stretch.span)
-            by_block.index_copy_(1, places, stretch.by_block(unsent.to(values.dtype)))
-
-    def _frames(self) -> Iterator[Tensor]:
-        """Yield the frames, with a last one that is too short for the scheme joined on."""
-        left = self.signal.length
-        for frame in self.signal.frames:
-            left -= frame.shape[1]
-            short = 0 < left < self.scheme._least_frame
-            yield torch.cat([frame.clone(), *self.signal.frames], dim=1) if short else frame
-
-    def _received(self, frame: Tensor, link: Link) -> Tensor:
-        """Return the speakers' weighted sum."""
-        if not type(self.scheme).__module__.startswith("airfl."):
-            frame = frame.clone()  # its storage is used again, and a user's scheme may keep it
-        estimate = self.scheme.transmit(frame, link)
-        if not isinstance(estimate, Tensor) or estimate.shape != frame.shape[1:]:
-            raise ValueError(
-                f"{type(self.scheme).__name__}.transmit must return a tensor of shape "
-                f"({frame.shape[1]},) "
-                f"(got {tuple(estimate.shape) if isinstance(estimate, Tensor) else estimate!r})"
-            )
-        scaled = estimate * self.signal.unit
-        return scaled.add_(self.signal.centre * link.weight) if self.signal.centre else scaled
 
 
 def generator_from(seed: np.random.SeedSequence, device: torch.device | str) -> torch.Generator:
