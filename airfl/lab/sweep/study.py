@@ -68,7 +68,7 @@ class Study:
         held_out = {"validation": self.config.validation or _HELD_OUT} if trial else {}
         config = self.config.variant(run.label, run.point, **tuned, **held_out)
         if (id(config), run.label) not in self._digests:
-            self._digests[id(config), run.label] = self._prepare(config, run.label)
+            self._digests[id(config), run.label] = self._prepare(config, run.label, trial)
         point = tables.plain(axes.values_at(self.config.sweep, run.point))
         setup = self._digests[id(config), run.label]
         return Job(
@@ -77,7 +77,7 @@ class Study:
             Entry(run.label, run.snr_db, run.seed, setup, point, tables.plain(tuned), trial),
         )
 
-    def _prepare(self, config: Config, label: str) -> str:
+    def _prepare(self, config: Config, label: str, trial: bool) -> str:
         """Try a setup, and return its digest."""
         if data_key(config) not in self.data:
             self.data[data_key(config)] = dataset_of(config)
@@ -90,7 +90,11 @@ class Study:
         if training not in self._tried:
             preflight.check_device(config.device if self._trains_here else "cpu")
             account, self._tried[training] = preflight.check_training(config, data)
-            self.accounts[f"{tables.plain(config.dataset)}: {account}"] = None
+            name = tables.plain(config.dataset)
+            if trial and not self.config.validation:
+                self.accounts[f"{name}: {data.describe()}"] = None
+                name = f"{name}, while tuning"
+            self.accounts[f"{name}: {account}"] = None
         preflight.check_radio(config, label)
         setup |= self._tried[training]
         self._setups[identity.digest(setup)] = setup

@@ -66,8 +66,7 @@ def test_axes_may_change_what_other_settings_mean(cli, tiny, tmp_path):
     assert lab.compare(tmp_path / "resolved.toml").rows == results.rows
 
 
-def test_tuning_picks_on_held_out_training_data(tiny, tmp_path, trained):
-
+def test_tuning_picks_on_held_out_training_data(tiny, tmp_path, trained, capsys):
     with np.load(tiny["dataset"]) as data:
         x, y = data["x"], data["y"]
     settings = tiny | {"schemes": "ideal,analog", "snr": 10, "tune": {"lr": [1e-5, 0.05, 1e9]}}
@@ -77,6 +76,8 @@ def test_tuning_picks_on_held_out_training_data(tiny, tmp_path, trained):
     assert [entry.tuned for entry in results.summary] == [{"learning_rate": 0.05}] * 2
     assert results.summary[0].accuracy.mean < 0.1
     assert len(trained) == 2 * (3 + 1)
+    said = " ".join("".join(capsys.readouterr()).split())
+    assert said.index(": 200 training") < said.index("while tuning: 160 training and 40 test")
     lab.compare(**settings, seeds=2, out=tmp_path)
     assert len(trained) == 8 + 2
 
