@@ -1,7 +1,9 @@
 """Does digital survive a real uplink? The best scheme by SNR and frequency offset."""
 
+from dataclasses import replace
 from itertools import product
 from statistics import median
+from typing import Any
 
 import torch
 from common import Experiment, measure, real_updates, show
@@ -9,35 +11,39 @@ from common import Experiment, measure, real_updates, show
 import airfl
 from airfl.lab.report import ranking
 
-SCHEMES = {
-    "analog": airfl.Analog(),
-    "digital": airfl.Digital(),
-    "hybrid": airfl.Hybrid(),
-    "adaptive": airfl.Adaptive(),
-    "coded": airfl.Coded(),
-}
+SCHEMES = {"digital": airfl.Digital(), "hybrid": airfl.Hybrid(), "adaptive": airfl.Adaptive()}
+EIGHT_ANTENNAS = airfl.Channel(15, ofdm=airfl.OFDM(), antennas=8, power_control="weakest")
 OFFSETS_HZ = (0, 25, 50, 100, 200, 350, 1000)
-# What a link has beside the frequency offset: its grid's options, and its channel's.
-LINKS: dict[str, tuple[dict, dict]] = {
-    "TDL-C300, every fade inverted": ({}, {}),
-    "the same, a pilot every 6 symbols": ({"pilot_interval": 6}, {}),
-    "the same, a pilot every 48 symbols": ({"pilot_interval": 48}, {}),
-    "TDL-C300, 8 antennas, power-limited": ({}, {"antennas": 8, "power_control": "weakest"}),
-    "the same, 100 ns, 10 Hz of Doppler, estimates at -20 dB": (
+# What a link has beside the frequency offset: its grid's options, and its estimation error.
+LINKS: dict[str, tuple[dict, float]] = {
+    "A pilot every 12 symbols": ({}, 0),
+    "A pilot every 6 symbols": ({"pilot_interval": 6}, 0),
+    "A pilot every 48 symbols": ({"pilot_interval": 48}, 0),
+    "12 symbols, 100 ns, 10 Hz of Doppler, estimates at -20 dB": (
         {"timing_ns": 100, "doppler_hz": 10},
-        {"antennas": 8, "power_control": "weakest", "estimation_error": 0.01},
+        0.01,
     ),
 }
 
 
-def best(x: torch.Tensor, channel: airfl.Channel, draws: int) -> str:
-    """Return the best scheme, its median NMSE, and its lead over analog. A tie goes to analog."""
-    errors = {
-        name: median(measure(x, scheme, channel, 1, first_seed=seed)[0] for seed in range(draws))
-        for name, scheme in SCHEMES.items()
-    }
+def best(x: torch.Tensor, channel: airfl.Channel, ofdm: airfl.OFDM, draws: int) -> str:
+    """Return the best scheme, its median NMSE, and the leads over the best analog, which wins ties.
+
+    Analog may trade repeats for pilots: up to 5 slots after each pilot take less airtime than 6
+    slots on any of these grids. Without that choice it loses only for having older pilots.
+    """
+
+    def error(scheme: airfl.Scheme, **grid: Any) -> float:
+        own = replace(channel, ofdm=replace(ofdm, **grid))
+        return median(measure(x, scheme, own, 1, first_seed=seed)[0] for seed in range(draws))
+
+    errors = {"analog 6": error(airfl.Analog())}
+    errors |= {f"analog {n}": error(airfl.Analog(n), pilot_interval=n) for n in (5, 3, 1)}
+    analog = min(errors.values())
+    errors = {name: own for name, own in errors.items() if own == analog}
+    errors |= {name: error(scheme) for name, scheme in SCHEMES.items()}
     name = next(name for name in errors if errors[name] < min(errors.values()) + 0.3)
-    leads = (errors["analog"] - errors[own] for own in (name, "digital"))
+    leads = (analog - errors[own] for own in ("hybrid", "digital"))
     return "{} {:.0f} ({:+.0f}, {:+.0f})".format(name, errors[name], *leads)
 
 
@@ -45,14 +51,14 @@ if __name__ == "__main__":
     experiment = Experiment(__file__, __doc__)
     quick = experiment.quick
     x, snrs = real_updates()[:, -20_000:], (15,) if quick else (5, 15, 25)
-    for title, (grid, options) in list(LINKS.items())[: 1 if quick else None]:
-        rows = []
+    for title, (grid, estimation_error) in list(LINKS.items())[: 1 if quick else None]:
+        rows, receiver = [], replace(EIGHT_ANTENNAS, estimation_error=estimation_error)
         for offset in OFFSETS_HZ[:: 6 if quick else 1]:
             ofdm = airfl.OFDM(profile="tdl-c300", cfo_hz=offset, **grid)
-            channels = (airfl.Channel(snr, ofdm=ofdm, **options) for snr in snrs)
-            rows.append((offset, *(best(x, channel, 1 if quick else 7) for channel in channels)))
+            channels = (replace(receiver, snr_db=snr) for snr in snrs)
+            rows.append((offset, *(best(x, own, ofdm, 1 if quick else 5) for own in channels)))
         header = ("± Hz", *(f"{snr} dB" for snr in snrs))
-        show(f"{title}: best scheme, NMSE (its lead, digital's lead) in dB", header, rows)
+        show(f"{title}: best scheme, NMSE (Hybrid's lead, Digital's) in dB", header, rows)
 
     results = experiment.compare(**{"sweep": {"channel.ofdm.cfo_hz": [100]}} if quick else {})
     rows = []
