@@ -11,6 +11,7 @@ SETUPS = {
     "digital": (airfl.Digital(), airfl.Whiten()),
     "adaptive": (airfl.Adaptive(), airfl.Whiten()),
     "hybrid": (airfl.Hybrid(), airfl.Whiten()),
+    "coded": (airfl.Coded(), airfl.Whiten()),
 }
 
 if __name__ == "__main__":
