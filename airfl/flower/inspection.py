@@ -4,6 +4,7 @@ import dis
 import re
 import sys
 from collections.abc import Iterator
+from functools import lru_cache
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -97,7 +98,7 @@ class Hook:
 
     def _callees(self, function: FunctionType) -> Iterator[Any]:
         names = set(_names(function.__code__))
-        if self._drops_arrays(function.__code__):
+        if _drops_arrays(function.__code__, self._name):
             names.discard(self._name)
         known = [function.__globals__.get(name) for name in names]
         known += [sys.modules.get(name) for name in names]  # imported within the function
@@ -110,12 +111,14 @@ class Hook:
         holders = [vars(item) for item in known if isinstance(item, ModuleType | type)]
         yield from (space.get(name) for space in self._namespaces + holders for name in names)
 
-    def _drops_arrays(self, code: CodeType) -> bool:
-        """Return whether `code` calls the hook of another class for its metrics alone."""
-        listing = " ".join(f"{op.opname}:{op.argrepr or op.arg}" for op in dis.Bytecode(code))
-        calls = re.split(rf"\b{self._name}\b", listing)[1:]
-        first_uses = (re.search(r"CALL\S* (UNPACK|STORE|RETURN|LOAD_\w+:1 ).*", c) for c in calls)
-        return bool(calls) and all(use and _DROPS_ARRAYS.match(use[0]) for use in first_uses)
+
+@lru_cache(maxsize=256)
+def _drops_arrays(code: CodeType, hook: str) -> bool:
+    """Return whether `code` calls the `hook` of another class for its metrics alone."""
+    listing = " ".join(f"{op.opname}:{op.argrepr or op.arg}" for op in dis.Bytecode(code))
+    calls = re.split(rf"\b{hook}\b", listing)[1:]
+    first_uses = (re.search(r"CALL\S* (UNPACK|STORE|RETURN|LOAD_\w+:1 ).*", c) for c in calls)
+    return bool(calls) and all(use and _DROPS_ARRAYS.match(use[0]) for use in first_uses)
 
 
 def _function(item: Any) -> Any:
