@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 _GROUP_ENTRIES = 3 * 2**19
+_CACHED_ENTRIES = 2**17  # one thread gains more from its cache than it loses to further calls
 
 
 def by_rows(
@@ -18,7 +19,8 @@ def by_rows(
     `out`, which may be one of the matrices, is storage that the result may use.
     """
     clients, values = matrices[0].shape
-    count = max(1, _GROUP_ENTRIES // max(values, 1))
+    entries = _GROUP_ENTRIES if torch.get_num_threads() > 1 else _CACHED_ENTRIES
+    count = max(1, entries // max(values, 1))
     if count >= clients:
         return function(*matrices)
     for first in range(0, clients, count):

@@ -119,7 +119,8 @@ class Task:
         step = self._optimizer.start(model, server_round, proximal_mu)
         for batch in batches:
             x = data.x_train.index_select(0, batch).to(self._device)
-            step(self._loss(outputs_of(model, x), data.y_train[batch].to(self._device)))
+            y = data.y_train.index_select(0, batch).to(self._device)
+            step(self._loss(outputs_of(model, x), y))
 
     def _split_among_clients(self) -> list[Tensor]:
         """Return each client's indices. For regression, deciles stand in for classes."""
