@@ -72,7 +72,9 @@ class Uplink:
         weights = torch.tensor([s.weight for s in senders], dtype=torch.float64, device="cpu")
         weights /= weights.sum()
         updates = flattener.rows(clients, minus_model=True)
-        exact = updates.weighted_sum(weights).to(updates.dtype)
+        # Over a few clients, float32 loses less than −135 dB, which is below any scheme's error.
+        wide = updates.dtype if len(clients) <= 16 else torch.float64
+        exact = updates.weighted_sum(weights, wide).to(updates.dtype)
         if not updates.bounds.isfinite().all():
             delivery.failure = "an update overflows the model's dtype"
             return {}

@@ -96,9 +96,9 @@ class ClientValues:
         """Each client's least and greatest value, (clients, 2); NaN where it holds a NaN."""
         return self.per_client(_bounds)
 
-    def weighted_sum(self, weights: Tensor) -> Tensor:
-        """Return Σ weights[k]·x[k], (size,), accumulated in float64."""
-        total = zeros((self.size,), torch.float64, self.device)
+    def weighted_sum(self, weights: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Return Σ weights[k]·x[k], (size,), accumulated in `dtype`."""
+        total = zeros((self.size,), dtype, self.device)
         if not self.size or not self.clients:
             return total
         bounds = []
