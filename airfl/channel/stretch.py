@@ -1,5 +1,6 @@
 """The fading blocks under one frame of values, as tensors on that frame's device."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from airfl.channel.blocks import Blocks
 
-_FEW_PAIRS = 3
+_PAIRS_IN_ROW = 8  # a matrix product with shorter rows is several times slower
 _BATCHED_FROM = 32  # values in a block, from which one small product a block is the quicker way
 
 
@@ -32,11 +33,6 @@ class Layout:
         """Symbols in a block."""
         return self.slots * self.pairs
 
-    def times(self, slot: int) -> slice:
-        """Return the symbols of a block that carry `slot`."""
-        first = (self.slots - 1 - slot % self.slots) * self.pairs
-        return slice(first, first + self.pairs)
-
 
 class Stretch:
     """The blocks `which`, end to end, under the frame `like`. The last may be partly empty."""
@@ -53,6 +49,7 @@ class Stretch:
         self.snr_db = self._own(blocks.snr_db)
         self.is_perfect = blocks.gain is None and blocks.leakage is None
         self.drifts = blocks.course is not None
+        self._in_row = math.ceil(_PAIRS_IN_ROW / layout.pairs)  # blocks
 
     def antennas(self) -> list["Stretch"]:
         """Return the stretch at each antenna alone, if they are not combined for good."""
@@ -88,7 +85,10 @@ class Stretch:
         """Return the complex gain on each pair, (clients, pairs), averaged over `slots`."""
         if not self.drifts:
             return self._gain[0, ..., None].expand(-1, -1, self._layout.pairs).flatten(1)
-        return (self._by_node @ self._course_in(slots)).flatten(1)
+        first, *others = (self._courses[slot % self._layout.slots] for slot in slots)
+        course = sum(others, first) / len(slots) if others else first
+        gains = torch.view_as_complex((self._by_node @ course).view(len(course), -1, 2))
+        return gains[:, : len(self._which) * self._layout.pairs]
 
     def arriving(self, rows: Tensor, slots: Sequence[int]) -> Tensor:
         """Return Σ_k gain_k·x_k, (n,), for real (clients, n) that are paired into symbols."""
@@ -97,25 +97,12 @@ class Stretch:
             return self.muted(rows).sum(dim=0)
         if self.drifts or self.span < _BATCHED_FROM:
             pairs = torch.view_as_complex(self.by_block(rows).contiguous().view(len(rows), -1, 2))
-            few = self.drifts and self._layout.pairs <= _FEW_PAIRS
-            total = (
-                self._pair_by_pair(pairs, slots) if few else (self.gains(slots) * pairs).sum(dim=0)
-            )
-            return torch.view_as_real(total).flatten()[:count]
+            gains = self.gains(slots)
+            terms = gains.mul_(pairs) if self.drifts else gains * pairs
+            return torch.view_as_real(terms).sum(dim=0).flatten()[:count]
         parts = self._real_gain.to(rows) @ self.by_block(rows).transpose(0, 1)  # (blocks, 2, span)
         direct, crossed = torch.view_as_complex(parts.unflatten(2, (-1, 2))).unbind(1)
         return torch.view_as_real(direct.add(crossed, alpha=1j)).flatten()[:count]
-
-    def _pair_by_pair(self, pairs: Tensor, slots: Sequence[int]) -> Tensor:
-        """Sum without forming the gains, which is slow where a block holds few pairs."""
-        courses = self._course_in(slots).permute(2, 1, 0).flatten(1).to(pairs.dtype)
-        columns = pairs.unflatten(1, (-1, len(courses))).unbind(2)
-        terms = ((self._gain * own.contiguous()).flatten(0, 1) for own in columns)
-        return torch.stack(list(map(torch.matmul, courses, terms)), dim=1)
-
-    def _course_in(self, slots: Sequence[int]) -> Tensor:
-        """Return the course of each node's gain, (clients, nodes, pairs), averaged over `slots`."""
-        return torch.stack([self._course[..., self._layout.times(s)] for s in slots]).mean(dim=0)
 
     def _own(self, array: np.ndarray) -> np.ndarray:
         return array.take(self._which, axis=-1)
@@ -131,15 +118,26 @@ class Stretch:
 
     @cached_property
     def _by_node(self) -> Tensor:
-        return self._gain.permute(1, 2, 0).contiguous()
+        """Each block's gains at the nodes, in real parts: (clients, rows, _in_row·2·nodes)."""
+        gain = self._gain
+        if missing := -gain.shape[2] % self._in_row:
+            gain = torch.nn.functional.pad(gain, (0, missing))
+        parts = torch.view_as_real(torch.stack(gain.unbind(), dim=2))
+        return parts.view(len(parts), gain.shape[2] // self._in_row, -1)
 
     @cached_property
     def _real_gain(self) -> Tensor:
         return torch.view_as_real(self._gain[0]).permute(1, 2, 0).contiguous()
 
     @cached_property
-    def _course(self) -> Tensor:
-        return self._on_device(np.asarray(self._blocks.course))
+    def _courses(self) -> Tensor:
+        """By slot and client, the real matrix from a row of `_by_node` to its pairs' gains."""
+        course = self._on_device(np.asarray(self._blocks.course))
+        by_slot = course.unflatten(2, (self._layout.slots, -1)).permute(2, 0, 1, 3).flip(0)
+        parts = torch.view_as_real(torch.stack([by_slot, 1j * by_slot], dim=3))
+        one_block = parts.flatten(4).flatten(2, 3).contiguous()
+        identity = torch.eye(self._in_row, dtype=parts.dtype, device=parts.device)
+        return torch.kron(identity, one_block)
 
     @cached_property
     def _leakage(self) -> np.ndarray | None:
