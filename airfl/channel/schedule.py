@@ -53,6 +53,7 @@ def groups(
     )
     varies = (known != known[0]).any() or (speakers != speakers[0]).any()
     state = speakers * 1024 + known.clip(-512, 511) if varies else np.zeros(len(known))
+    state = (state - state.min()).astype(np.min_scalar_type(int(np.ptp(state))))  # quick to sort
     in_frame = math.ceil(frame / span)
     # The last window also takes what is left over, so that no frame is needlessly short.
     size = in_frame * (WINDOW_FRAMES if varies else 1)
@@ -61,14 +62,15 @@ def groups(
     for window in windows:
         order = np.argsort(state[window], kind="stable")
         count = min(len(window) * span, length - int(window[0]) * span)
-        places = torch.from_numpy(np.argsort(order))
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
         for start, piece in reader.take(count):
             if buffer is None:
                 buffer = zeros(
                     (len(piece), max(map(len, windows)), span), piece.dtype, piece.device
                 )
             if varies:
-                _deal(piece, start, buffer, places.to(piece.device))
+                _deal(piece, start, buffer, torch.from_numpy(places).to(piece.device))
             else:
                 buffer.flatten(1)[:, start : start + piece.shape[1]] = piece
         assert buffer is not None
@@ -105,8 +107,7 @@ def _deal(piece: Tensor, start: int, buffer: Tensor, places: Tensor) -> None:
         if whole := 0 if offset else piece.shape[1] // span:
             count = whole * span
             own = places[block : block + whole]
-            for source, target in zip(piece, buffer, strict=True):  # whole rows copy fastest
-                target.index_copy_(0, own, source[:count].view(whole, span))
+            buffer.index_copy_(1, own, piece[:, :count].unflatten(1, (whole, span)))
         else:
             count = min(span - offset, piece.shape[1])
             buffer[:, int(places[block]), offset : offset + count] = piece[:, :count]
