@@ -120,9 +120,8 @@ class Link:
         power = self._book(slots, count, energies(values, self.span) * slots * amplitude**2)
         # The mean of L repetitions carries one Gaussian noise of 1/L the variance.
         scale = 1 / (math.sqrt(2 * slots) * amplitude)
-        if stretch is None:
-            return self._noisy(values.sum(dim=0), scale, power)
-        return self._noisy(stretch.arriving(values, range(slots)), scale, power)
+        total = stretch.arriving(values, range(slots)) if stretch else values.sum(dim=0)
+        return self._noisy(total, scale, self._deviation(power, total.dtype))
 
     def send_slices(
         self, sliced: Sliced, powers: Sequence[float], slot: int, dtype: torch.dtype
@@ -136,16 +135,21 @@ class Link:
                 yield phy.demodulate(received, [width], self.clients, [power], values=count)[0]
             return
         spent = self._book(len(powers), count, sliced.spent(powers, self.span))
-        audible = self._muted(sliced.indices)
+        audible = self._muted(sliced.indices) if stretch and stretch.is_perfect else sliced.indices
+        deviations = {
+            power: self._deviation(spent * power * len(powers) / sum(powers), dtype)
+            for power in set(powers)
+        }
         for index, ((shift, width), power) in enumerate(zip(sliced.places, powers, strict=True)):
             if stretch is None or stretch.is_perfect:
                 sums = slice_sum(audible, shift, width).to(dtype)
             else:
-                centre = ((1 << width) - 1) / 2
-                centred = sliced.slice(index).to(dtype).sub_(centre)
-                sums = stretch.arriving(centred, [slot + index]).add_(centre * self.clients)
-            own = spent * power * len(powers) / sum(powers)
-            yield self._noisy(sums, 1 / (spacing(width) * math.sqrt(2 * power)), own)
+                top = (1 << width) - 1
+                # The slice is left at its place, so that only its sum has to be shifted down.
+                placed = (sliced.indices & (top << shift)).to(dtype).sub_((top << shift) / 2)
+                sums = stretch.arriving(placed, [slot + index]).div_(1 << shift)
+                sums.add_(top / 2 * self.clients)
+            yield self._noisy(sums, 1 / (spacing(width) * math.sqrt(2 * power)), deviations[power])
 
     def detect_slices(
         self,
@@ -256,11 +260,15 @@ class Link:
             snr_db = stretch.by_value(-10 * np.log10(stretch.noise(power)), symbols.real.dtype)[::2]
         return phy.superpose(symbols * gains, snr_db, self._medium.noise)
 
-    def _noisy(self, total: Tensor, scale: float, power: np.ndarray) -> Tensor:
-        """Add noise in place: `scale` times the deviation of the complex noise."""
-        noise = torch.empty_like(total).normal_(generator=self._medium.noise)
+    def _deviation(self, power: np.ndarray, dtype: torch.dtype) -> Tensor | float:
+        """Return the deviation of the complex noise on each value, with clients at `power`."""
         if stretch := self._medium.stretch:
-            return total.addcmul_(
-                noise, stretch.by_value(scale * np.sqrt(stretch.noise(power)), total.dtype)
-            )
-        return total.add_(noise, alpha=scale * 10 ** (-self.snr_db / 20))
+            return stretch.by_value(np.sqrt(stretch.noise(power)), dtype)
+        return 10 ** (-self.snr_db / 20)
+
+    def _noisy(self, total: Tensor, scale: float, deviation: Tensor | float) -> Tensor:
+        """Add noise of `scale` times `deviation`, in place."""
+        noise = torch.empty_like(total).normal_(generator=self._medium.noise)
+        if isinstance(deviation, Tensor):
+            return total.addcmul_(noise, deviation, value=scale)
+        return total.add_(noise, alpha=scale * deviation)

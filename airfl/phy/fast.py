@@ -24,24 +24,23 @@ class Sliced:
         """Return one slice, (clients, values)."""
         return _slice(self.indices, *self.places[index])
 
-    def energies(self, index: int, span: int | None) -> np.ndarray:
-        """Return a slice's Σ|symbol|² at unit power over each `span` values, (clients, spans)."""
-        (shift, width), (clients, values) = self.places[index], self.indices.shape
-        if width == 1:  # 4-QAM has a constant envelope
-            sizes = np.diff(np.r_[0 : values : span or values, values]) / 2
-            return np.broadcast_to(sizes, (clients, len(sizes)))
+    def spent(self, powers: Sequence[float], span: int | None) -> np.ndarray:
+        """Return Σ|symbol|² of all slices at their `powers`, over each `span`: (clients, spans)."""
+        clients, values = self.indices.shape
+        sizes = np.minimum(span or values, np.arange(values, 0, -(span or values)))
+        # 4-QAM has a constant envelope.
+        steady = sum(power for power, width in zip(powers, self.slices, strict=True) if width == 1)
+        total = sizes * (steady / 2)
+        for index, width in enumerate(self.slices):
+            total = total if width == 1 else total + self._energies(index, span) * powers[index]
+        return np.broadcast_to(total, (clients, len(sizes)))
+
+    def _energies(self, index: int, span: int | None) -> np.ndarray:
         if (index, span) not in self._measured:
+            shift, width = self.places[index]
             squares = by_rows(partial(_squares, shift=shift, width=width, span=span), self.indices)
             self._measured[index, span] = squares.cpu().numpy().astype(float) * spacing(width) ** 2
         return self._measured[index, span]
-
-    def spent(self, powers: Sequence[float], span: int | None) -> np.ndarray:
-        """Return the energy of all slices at their `powers`, (clients, spans)."""
-        steady = [index for index, width in enumerate(self.slices) if width == 1]
-        total = self.energies(steady[0], span) * sum(powers[i] for i in steady) if steady else 0
-        for index, width in enumerate(self.slices):
-            total = total if width == 1 else total + self.energies(index, span) * powers[index]
-        return np.asarray(total)
 
 
 def energies(values: Tensor, span: int | None = None) -> np.ndarray:
