@@ -1,6 +1,7 @@
 """Several arrays of a model as one vector of real values, and back."""
 
 from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
@@ -15,7 +16,8 @@ class Flattener:
     def __init__(self, model: Arrays, dtypes: Mapping[str, np.dtype]) -> None:
         self._model = {key: model[key] for key in dtypes}
         self._dtype = np.result_type(np.float32, *{np.finfo(d).dtype for d in dtypes.values()})
-        self._sizes = [a.size * (2 if np.iscomplexobj(a) else 1) for a in self._model.values()]
+        sizes = (a.size * (2 if np.iscomplexobj(a) else 1) for a in self._model.values())
+        self._edges = [0, *accumulate(sizes)]
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -24,7 +26,7 @@ class Flattener:
 
     def split(self, vector: np.ndarray) -> Arrays:
         """Return views of `vector` in the shapes of the model's arrays."""
-        pieces = np.split(vector, np.cumsum(self._sizes)[:-1])
+        pieces = (vector[start:stop] for start, stop in pairwise(self._edges))
         paired = np.result_type(vector.dtype, np.complex64)
         return {
             key: (piece.view(paired) if np.iscomplexobj(array) else piece).reshape(array.shape)
@@ -32,16 +34,18 @@ class Flattener:
         }
 
     def rows(self, clients: Sequence[Arrays], minus_model: bool) -> ClientValues:
-        """Return the clients' vectors, each made on demand in one shared buffer."""
-        buffer = np.empty(sum(self._sizes), self._dtype)
-        views, row = self.split(buffer), torch.from_numpy(buffer)
+        """Return the clients' vectors, each made on demand."""
+        shared = torch.from_numpy(np.empty(self._edges[-1], self._dtype))
 
-        def fill(client: int) -> torch.Tensor:
-            for key, view in views.items():
+        def write(client: int, row: torch.Tensor) -> None:
+            for key, view in self.split(row.numpy()).items():
                 if minus_model:
                     np.subtract(clients[client][key], self._model[key], out=view, dtype=view.dtype)
                 else:
                     view[...] = clients[client][key]
-            return row
 
-        return ClientValues(fill, len(clients), len(buffer), row.dtype, row.device)
+        def made(client: int) -> torch.Tensor:
+            write(client, shared)
+            return shared
+
+        return ClientValues(made, len(clients), len(shared), shared.dtype, shared.device, write)

@@ -21,7 +21,8 @@ class ClientValues:
     """K rows of `size` values: one matrix, or a function that makes a client's row on demand.
 
     Everything read from here is in `dtype`, and may be a view of the caller's data. A row made on
-    demand lasts only until the next one is made.
+    demand lasts only until the next one is made. `write`, if given, makes a row in a given place,
+    which saves a copy.
     """
 
     rows: Tensor | Callable[[int], Tensor]
@@ -29,6 +30,7 @@ class ClientValues:
     size: int
     dtype: torch.dtype
     device: torch.device
+    write: Callable[[int, Tensor], None] | None = None
 
     def row(self, client: int) -> Tensor:
         """Return one client's values, (size,)."""
@@ -63,7 +65,10 @@ class ClientValues:
             else:
                 rows = stack[: len(which)]
                 for target, client in zip(rows, which, strict=True):
-                    target.copy_(self.row(client))
+                    if self.write:
+                        self.write(client, target)
+                    else:
+                        target.copy_(self.row(client))
             yield slice(which.start, which.stop), rows
 
     def frames(self, cuts: Sequence[Cut]) -> Iterator[Tensor]:
