@@ -44,11 +44,15 @@ def against_plain(targets: Targets) -> None:
 
 
 def growth(targets: Targets) -> None:
-    setup, sizes = (airfl.Digital(), CHANNELS["OFDM, Doppler"][0]), (2**20, 2**22)
-    small, large = median_seconds({str(n): prepare(*setup, n) for n in sizes}, repeats=3).values()
-    targets.at_most("OFDM: time a value, 2^22 / 2^20 values", large / small / 4, 1.5)
-    small, large = (extra_bytes(prepare, *setup, n) for n in sizes)
-    targets.at_most("OFDM: memory a value, 2^22 / 2^20 values", large / small / 4, 1.5)
+    for name, values in (("estimation error", 2**24), ("OFDM, Doppler", 2**22)):
+        setup, sizes, more = (airfl.Digital(), CHANNELS[name][0]), (2**20, values), values >> 20
+        jobs = {str(n): prepare(*setup, n) for n in sizes}
+        small, large = median_seconds(jobs, repeats=3).values()
+        targets.at_most(
+            f"{name}: time a value, at {more} times the size", large / small / more, 1.5
+        )
+        small, large = (extra_bytes(prepare, *setup, n) for n in sizes)
+        targets.at_most(f"{name}: memory a value, likewise", large / small / more, 1.5)
 
 
 def coding(targets: Targets) -> None:

@@ -38,6 +38,11 @@ class Blocks:
     leakage: Floats | None = None  # (clients, blocks): interference for a symbol of unit power
     antennas: tuple["Blocks", ...] = ()  # each one alone, for a receiver that adds their energies
 
+    def __post_init__(self) -> None:
+        # Each frame takes its blocks from these, and NumPy would copy a strided array whole for it.
+        arrays = {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        _checks.store(self, **{name: np.ascontiguousarray(own) for name, own in arrays.items()})
+
 
 def draw_blocks(
     channel: Channel,
