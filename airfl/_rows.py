@@ -12,14 +12,18 @@ _CACHED_ENTRIES = 2**17  # one thread gains more from its cache than it loses to
 
 
 def by_rows(
-    function: Callable[..., Tensor], *matrices: Tensor, out: Tensor | None = None
+    function: Callable[..., Tensor],
+    *matrices: Tensor,
+    out: Tensor | None = None,
+    few_calls: bool = False,
 ) -> Tensor:
     """Return `function(*matrices)`, for a function that treats each row on its own.
 
-    `out`, which may be one of the matrices, is storage that the result may use.
+    `out`, which may be one of the matrices, is storage that the result may use. `few_calls` is
+    for a function that is costly to start, such as an FFT.
     """
     clients, values = matrices[0].shape
-    entries = _GROUP_ENTRIES if torch.get_num_threads() > 1 else _CACHED_ENTRIES
+    entries = _GROUP_ENTRIES if few_calls or torch.get_num_threads() > 1 else _CACHED_ENTRIES
     count = max(1, entries // max(values, 1))
     if count >= clients:
         return function(*matrices)

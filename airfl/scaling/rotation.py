@@ -58,7 +58,9 @@ class Rotation:
         spans = _spans(block.shape[1])
         if len(spans) == 1:
             signs = self._scaled_signs(spans[0])
-            return by_rows(lambda rows: _dft(rows.mul_(signs), torch.fft.fft), block, out=block)
+            return by_rows(
+                lambda rows: _dft(rows.mul_(signs), torch.fft.fft), block, out=block, few_calls=True
+            )
         together = max(1, 2**18 // block.shape[1])  # rows that stay in cache for both spans
         for rows, span in product(block.split(together), spans):
             rows[:, span] = _dft(rows[:, span].mul_(self._scaled_signs(span)), torch.fft.fft)
