@@ -144,11 +144,9 @@ class Link:
             if stretch is None or stretch.is_perfect:
                 sums = slice_sum(audible, shift, width).to(dtype)
             else:
-                top = (1 << width) - 1
-                # The slice is left at its place, so that only its sum has to be shifted down.
-                placed = (sliced.indices & (top << shift)).to(dtype).sub_((top << shift) / 2)
-                sums = stretch.arriving(placed, [slot + index]).div_(1 << shift)
-                sums.add_(top / 2 * self.clients)
+                centre = ((1 << width) - 1) / 2
+                centred = sliced.slice(index).to(dtype).sub_(centre)
+                sums = stretch.arriving(centred, [slot + index]).add_(centre * self.clients)
             yield self._noisy(sums, 1 / (spacing(width) * math.sqrt(2 * power)), deviations[power])
 
     def detect_slices(
