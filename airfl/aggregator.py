@@ -171,7 +171,7 @@ class Aggregator:
             )
         updates = zeros((len(ids), values.size), values.dtype, values.device)
         for place, (client, row) in enumerate(zip(ids, updates, strict=True)):
-            row.copy_(values.row(place))
+            values.copy_row(place, row)
             for name, piece in uplink.arrays(row).items():
                 own = self._memories.get(client, {}).get(name)
                 if own is not None and own.numel() == piece.numel():

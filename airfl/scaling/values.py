@@ -37,6 +37,13 @@ class ClientValues:
         row = self.rows[client] if isinstance(self.rows, Tensor) else self.rows(client)
         return row.to(self.dtype)
 
+    def copy_row(self, client: int, target: Tensor) -> None:
+        """Put one client's values in `target`, a contiguous (size,) of this dtype and device."""
+        if self.write:
+            self.write(client, target)
+        else:
+            target.copy_(self.row(client))
+
     def only(self, clients: Sequence[int]) -> "ClientValues":
         """Return the values of some of the clients."""
         return ClientValues(
@@ -65,10 +72,7 @@ class ClientValues:
             else:
                 rows = stack[: len(which)]
                 for target, client in zip(rows, which, strict=True):
-                    if self.write:
-                        self.write(client, target)
-                    else:
-                        target.copy_(self.row(client))
+                    self.copy_row(client, target)
             yield slice(which.start, which.stop), rows
 
     def frames(self, cuts: Sequence[Cut]) -> Iterator[Tensor]:
