@@ -145,8 +145,8 @@ class Link:
                 sums = slice_sum(audible, shift, width).to(dtype)
             else:
                 centre = ((1 << width) - 1) / 2
-                centred = sliced.slice(index).to(dtype).sub_(centre)
-                sums = stretch.arriving(centred, [slot + index]).add_(centre * self.clients)
+                sums = stretch.arriving(sliced.slice(index).to(dtype), [slot + index], centre)
+                sums.add_(centre * self.clients)
             yield self._noisy(sums, 1 / (spacing(width) * math.sqrt(2 * power)), deviations[power])
 
     def detect_slices(

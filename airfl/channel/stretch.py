@@ -42,6 +42,9 @@ class Stretch:
     ) -> None:
         self._blocks, self._layout, self._like = blocks, layout, like
         self._which = which % len(blocks.snr_db)
+        first, last = int(self._which[0]), int(self._which[-1])
+        in_a_run = last - first == int(which[-1] - which[0]) == len(which) - 1
+        self._run = slice(first, last + 1) if in_a_run else None
         self.span, self.values = layout.span, like.shape[-1]
         self.sizes = np.minimum(self.span, self.values - self.span * np.arange(len(which)))
         self.speaking = self._own(blocks.speaking)
@@ -56,10 +59,10 @@ class Stretch:
         alone = self._blocks.antennas or (self._blocks,)
         return [Stretch(blocks, self._which, self._layout, self._like) for blocks in alone]
 
-    def by_block(self, rows: Tensor) -> Tensor:
-        """Return (..., n) as (..., blocks, span), padded with zeros."""
+    def by_block(self, rows: Tensor, fill: float = 0) -> Tensor:
+        """Return (..., n) as (..., blocks, span), padded with `fill`."""
         if missing := len(self._which) * self.span - rows.shape[-1]:
-            rows = torch.nn.functional.pad(rows, (0, missing))
+            rows = torch.nn.functional.pad(rows, (0, missing), value=fill)
         return rows.unflatten(-1, (-1, self.span))
 
     def by_value(self, numbers: NDArray[np.float64], dtype: torch.dtype) -> Tensor:
@@ -90,22 +93,31 @@ class Stretch:
         gains = torch.view_as_complex((self._by_node @ course).view(len(course), -1, 2))
         return gains[:, : len(self._which) * self._layout.pairs]
 
-    def arriving(self, rows: Tensor, slots: Sequence[int]) -> Tensor:
-        """Return Σ_k gain_k·x_k, (n,), for real (clients, n) that are paired into symbols."""
+    def arriving(self, rows: Tensor, slots: Sequence[int], centre: float = 0) -> Tensor:
+        """Return Σ_k gain_k·(x_k − centre), (n,), for real (clients, n) paired into symbols.
+
+        With a `centre`, `rows` may be overwritten.
+        """
         count = rows.shape[1]
+        batched = self._blocks.gain is not None and not self.drifts and self.span >= _BATCHED_FROM
+        if centre and not batched:
+            rows.sub_(centre)
         if self._blocks.gain is None:
             return self.muted(rows).sum(dim=0)
-        if self.drifts or self.span < _BATCHED_FROM:
+        if not batched:
             pairs = torch.view_as_complex(self.by_block(rows).contiguous().view(len(rows), -1, 2))
             gains = self.gains(slots)
             terms = gains.mul_(pairs) if self.drifts else gains * pairs
             return torch.view_as_real(terms).sum(dim=0).flatten()[:count]
-        parts = self._real_gain.to(rows) @ self.by_block(rows).transpose(0, 1)  # (blocks, 2, span)
+        gain = self._real_gain.to(rows)
+        parts = gain @ self.by_block(rows, centre).transpose(0, 1)  # (blocks, 2, span)
+        if centre:  # the sum is far fewer numbers to centre than the rows
+            parts.sub_(gain.sum(dim=2, keepdim=True), alpha=centre)
         direct, crossed = torch.view_as_complex(parts.unflatten(2, (-1, 2))).unbind(1)
         return torch.view_as_real(direct.add(crossed, alpha=1j)).flatten()[:count]
 
     def _own(self, array: np.ndarray) -> np.ndarray:
-        return array.take(self._which, axis=-1)
+        return array[..., self._run] if self._run else array.take(self._which, axis=-1)
 
     def _on_device(self, array: np.ndarray) -> Tensor:
         kind = torch.promote_types(self._like.dtype, torch.complex64)

@@ -1,4 +1,4 @@
-"""A drifting grid's quick sum, against its definition written out symbol by symbol."""
+"""The quick sums of a stretch, against their definition written out symbol by symbol."""
 
 import numpy as np
 import pytest
@@ -28,4 +28,20 @@ def test_each_symbol_meets_the_gain_of_its_own_time(pairs, slots):
 
     rows = torch.from_numpy(x[:, :-1])
     arriving = Stretch(blocks, which, layout, rows).arriving(rows, slots)
+    np.testing.assert_allclose(arriving, expected.view(float)[:-1], atol=1e-12)
+
+
+@pytest.mark.parametrize("pairs", [2, 20])
+@pytest.mark.parametrize("which", [[1, 2, 3], [3, 4, 5], [0, 3, 7]], ids=str)
+def test_values_are_centred_before_they_meet_their_blocks_gains(pairs, which):
+    rng, layout = np.random.default_rng(pairs), Layout(1, pairs)
+    gain = rng.normal(size=(1, 4, 2 * 5)).view(complex)
+    blocks = Blocks(np.ones((4, 5), bool), np.ones((4, 5)), np.zeros(5), gain)
+    x = rng.normal(size=(4, 3 * layout.span))
+    x[:, -1] = 1.5  # the last value is left off, so its branch is silent
+    gains = gain[0][:, np.array(which) % 5].repeat(pairs, axis=1)
+    expected = (gains * (x - 1.5).view(complex)).sum(axis=0)
+
+    rows = torch.tensor(x[:, :-1])
+    arriving = Stretch(blocks, np.array(which), layout, rows).arriving(rows, [0], centre=1.5)
     np.testing.assert_allclose(arriving, expected.view(float)[:-1], atol=1e-12)
