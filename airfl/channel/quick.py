@@ -1,14 +1,17 @@
 """Integer slices under perfect inversion, where the receiver sees only each slice's sum.
 
-This has the distribution of modulate, superpose and detect, without the symbols.
+This has the distribution of modulate, superpose and detect, without the symbols. Noise inside the
+receiver's margin changes nothing. Where little falls outside it, only those samples are drawn, from
+the normal tail, which has the same distribution as drawing all of them.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
@@ -16,7 +19,7 @@ from airfl.phy.detection import SliceReceiver
 from airfl.phy.fast import lane_dtype, slice_sum
 
 # Beyond this margin, in noise deviations, drawing only the harmful noise is the cheaper way.
-_SPARSE_MARGIN = 1.7
+SPARSE_MARGIN = 1.7
 
 
 def received_total(
@@ -32,18 +35,21 @@ def received_total(
     sum of the indices, plus each slot's detection errors at that slot's weight. `calm`, (values,)
     and at most 1, is the true deviation of the noise over the one that the receivers assume.
     """
-    bits = sum(receiver.width for receiver in receivers)
-    wide = lane_dtype((bits,), len(indices))
-    total = indices.to(wide).sum(dim=0, dtype=wide).to(dtype)
-    shift = 0
-    for receiver, alike in groupby(receivers):
-        width = receiver.width
-        shifts = range(shift, shift + width * len(list(alike)), width)
-        shift = shifts.stop
+    widths = [receiver.width for receiver in receivers]
+    total = exact_total(indices, widths, dtype)
+    for slot, shifts in runs(receivers, widths):
+        receiver, width = receivers[slot], widths[slot]
         if receiver.sigma == 0:
             continue
-        if receiver.margin() > _SPARSE_MARGIN * receiver.sigma and indices.device.type == "cpu":
-            _add_rare_errors(total, indices, shifts, receiver, generator, calm)
+        if receiver.margin() > SPARSE_MARGIN * receiver.sigma and indices.device.type == "cpu":
+            chance = math.erfc(receiver.margin() / receiver.sigma / math.sqrt(2))
+            rng, trials = rng_from(generator), len(shifts) * len(total)
+            hit = rng.choice(trials, rng.binomial(trials, chance), replace=False, shuffle=False)
+            slots, columns = np.divmod(hit, len(total))
+            tail = tails(np.full(len(hit), chance), rng) * receiver.sigma
+            if calm is not None:
+                tail *= calm.numpy()[columns]
+            add_rare_errors(total, indices, shifts, slots, columns, tail, receiver.decide)
             continue
         for below in shifts:
             sums = slice_sum(indices, below, width).to(dtype)
@@ -55,31 +61,43 @@ def received_total(
     return total
 
 
-def _add_rare_errors(
+def exact_total(indices: Tensor, widths: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Return the sum of indices (clients, values), which have slices of `widths`, in `dtype`."""
+    wide = lane_dtype((sum(widths),), len(indices))
+    return indices.to(wide).sum(dim=0, dtype=wide).to(dtype)
+
+
+def runs(kinds: Sequence[object], widths: Sequence[int]) -> Iterator[tuple[int, range]]:
+    """Yield the first of each run of slots of one kind, and the bits below each slot of the run."""
+    for _, run in groupby(range(len(kinds)), kinds.__getitem__):
+        first, *others = run
+        start, width = sum(widths[:first]), widths[first]
+        yield first, range(start, start + width * (1 + len(others)), width)
+
+
+def rng_from(generator: torch.Generator) -> np.random.Generator:
+    """Return a NumPy generator that follows from a torch one."""
+    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device="cpu")))
+
+
+def tails(chances: NDArray[np.float64], rng: np.random.Generator) -> NDArray[np.float64]:
+    """Draw a standard normal from each two-sided tail that has the given chance."""
+    size = special.ndtri((1 - rng.random(len(chances))) * chances / 2)
+    return np.copysign(size, rng.random(len(chances)) - 0.5)
+
+
+def add_rare_errors(
     total: Tensor,
     indices: Tensor,
     shifts: range,
-    receiver: SliceReceiver,
-    generator: torch.Generator,
-    calm: Tensor | None,
+    slots: NDArray[np.int_],
+    columns: NDArray[np.int_],
+    noise: NDArray[np.float64],
+    decide: Callable[[Tensor], Tensor],
 ) -> None:
-    """Add the detection errors of slots that share `receiver`, drawing only harmful noise.
-
-    Noise inside the receiver's margin changes nothing. A binomial number of samples get noise
-    from the normal tail beyond it, which has the same distribution as drawing all of it.
-    """
-    chance = math.erfc(receiver.margin() / receiver.sigma / math.sqrt(2))
-    rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device="cpu")))
-    trials = len(shifts) * len(total)
-    hit = rng.choice(trials, rng.binomial(trials, chance), replace=False, shuffle=False)
-    if not len(hit):
-        return
-    slots, columns = np.divmod(hit, len(total))
-    below = shifts.start + slots * shifts.step
-    sums = ((indices.numpy().take(columns, axis=1) >> below) & ((1 << receiver.width) - 1)).sum(0)
-    size = special.ndtri((1 - rng.random(len(hit))) * chance / 2) * receiver.sigma
-    if calm is not None:
-        size *= calm.numpy()[columns]
-    noisy = torch.from_numpy(sums + np.copysign(size, rng.random(len(hit)) - 0.5))
-    errors, out = (receiver.decide(noisy).numpy() - sums) * (1 << below), total.numpy()
+    """Add the errors that `noise` causes in single samples, each in a column and a run's slot."""
+    hit, out = indices.numpy().take(columns, axis=1), total.numpy()
+    below, mask = shifts.start + slots * shifts.step, (1 << shifts.step) - 1
+    sums = ((hit >> below.astype(hit.dtype)) & mask).sum(axis=0, dtype=hit.dtype)
+    errors = (decide(torch.from_numpy(sums + noise)).numpy() - sums) * (1 << below)
     np.add.at(out, columns, errors.astype(out.dtype))
