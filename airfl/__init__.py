@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from airfl import _lazy
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 _HOMES = {
     "aggregation": "aggregate",

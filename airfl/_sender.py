@@ -46,8 +46,10 @@ class Sender:
         places = torch.from_numpy(group.blocks).to(values.device)
         if group.speakers:
             heard = self._received(values, link).to(values.dtype)
-            if stand_in and group.speakers < len(values):
+            if stand_in and not stretch.speaking.all():
                 heard *= self.link.weight / link.weight
+            if stretch.lost:
+                heard.masked_fill_(torch.as_tensor(link.weight == 0), 0)
             self.estimate.view(-1, stretch.span).index_copy_(0, places, stretch.by_block(heard))
         else:
             link.stay_silent(self.scheme.channel_uses(values.shape[1], 0, link.snr_db))

@@ -211,13 +211,18 @@ class Transmission:
             link._medium.distortion = cache(known)
         sender.reserve(len(which) * layout.span)
         for group in schedule.groups(
-            signal.frames, signal.length, blocks, layout.span, signal.frame
+            signal.frames,
+            signal.length,
+            blocks,
+            layout.span,
+            signal.frame,
+            sender.scheme._is_pointwise,
         ):
             stretch = Stretch(blocks, group.blocks, layout, group.values)
             weight = link.weight
-            if group.speakers < link.clients:
+            if not stretch.speaking.all():
                 self.ledger.silent_values += ~stretch.speaking @ stretch.sizes
-                self.ledger.lost_values += stretch.values * (not group.speakers)
+                self.ledger.lost_values += stretch.lost
                 weight = stretch.by_value(
                     link.shares.numpy() @ stretch.speaking, group.values.dtype
                 )
@@ -226,6 +231,7 @@ class Transmission:
                 clients=group.speakers,
                 snr_db=group.snr_db,
                 weight=weight,
+                mix=group.mix,
                 _medium=replace(link._medium, stretch=stretch),
             )
             sender.in_blocks(group, own, stretch, stand_in)

@@ -11,6 +11,7 @@ from torch import Tensor
 from airfl import phy
 from airfl.channel import quick
 from airfl.channel.ledger import Ledger
+from airfl.channel.mixed import Mix
 from airfl.channel.settings import capacity
 from airfl.channel.stretch import Stretch
 from airfl.phy.detection import SliceReceiver
@@ -64,6 +65,7 @@ class Link:
     levels: tuple[float, ...]  # each client's RMS under `Whiten`
     weight: float | Tensor  # total weight of those who speak, for each value
     _medium: Medium = field(repr=False)
+    mix: Mix | None = field(default=None, repr=False)  # only a pointwise scheme meets one
 
     @property
     def distortion(self) -> Distortion:
@@ -128,11 +130,13 @@ class Link:
     ) -> Iterator[Tensor]:
         """Send slices as QAM from `slot` up, and yield each one's noisy sums in steps, (n,)."""
         stretch, count = self._medium.stretch, sliced.indices.shape[1]
+        speakers = self._speakers(dtype)
         if self._medium.literal:
             for index, (width, power) in enumerate(zip(sliced.slices, powers, strict=True)):
                 symbols = phy.modulate(sliced.slice(index)[:, None], [width], [power], dtype=dtype)
                 received = self._send_slot(symbols, slot + index)
-                yield phy.demodulate(received, [width], self.clients, [power], values=count)[0]
+                sums = phy.demodulate(received, [width], self.clients, [power], values=count)[0]
+                yield sums.add_(speakers - self.clients, alpha=((1 << width) - 1) / 2)
             return
         spent = self._book(len(powers), count, sliced.spent(powers, self.span))
         audible = self._muted(sliced.indices) if stretch and stretch.is_perfect else sliced.indices
@@ -146,7 +150,7 @@ class Link:
             else:
                 centre = ((1 << width) - 1) / 2
                 sums = stretch.arriving(sliced.slice(index).to(dtype), [slot + index], centre)
-                sums.add_(centre * self.clients)
+                sums.add_(speakers, alpha=centre)
             yield self._noisy(sums, 1 / (spacing(width) * math.sqrt(2 * power)), deviations[power])
 
     def detect_slices(
@@ -177,6 +181,29 @@ class Link:
             for receiver, place in zip(receivers, sliced.places, strict=True)
         ]
         return quick.received_total(indices, receivers, dtype, self._medium.noise, calm)
+
+    def detect_mixed(self, sliced: Sliced, detector: str, dtype: torch.dtype) -> Tensor:
+        """Do as `detect_slices` at unit power, with each block of the `mix` by its own rule.
+
+        The sum is of `clients` indices: where fewer speak, the rest count as the middle one.
+        """
+        medium, powers = self._medium, [1.0] * len(sliced.slices)
+        stretch, mix = medium.stretch, self.mix
+        assert stretch and mix
+        if stretch.is_perfect and not medium.literal and sliced.indices.is_cpu:
+            self._book(len(powers), stretch.values, sliced.spent(powers, self.span))
+            total = mix.received_total(sliced, detector, stretch, dtype, medium.noise)
+        else:
+            samples = self.send_slices(sliced, powers, 0, dtype)
+            total = mix.decided_total(samples, sliced, detector, stretch, dtype)
+        middle = (2 ** sum(sliced.slices) - 1) / 2
+        return total.add_(self.clients - self._speakers(dtype), alpha=middle)
+
+    def by_block(self, rule: Callable[[int, float], float], dtype: torch.dtype) -> Tensor | float:
+        """Return `rule(clients, snr_db)`: for each value, (n,), where there is a `mix`."""
+        if self.mix and self._medium.stretch:
+            return self._medium.stretch.by_value(self.mix.each(rule), dtype)
+        return rule(self.clients, self.snr_db)
 
     def send_energies(self, symbols: Tensor) -> Tensor:
         """Send complex (clients, slots, pairs), and return |sum|², averaged over the antennas."""
@@ -212,7 +239,8 @@ class Link:
 
     def record_plan(self, plan: Hashable, values: Tensor) -> None:
         """Note that `plan` carried `values`."""
-        self._medium.ledger.plans[plan] += values.shape[1]
+        lost = self._medium.stretch.lost if self._medium.stretch else 0
+        self._medium.ledger.plans[plan] += values.shape[1] - lost
 
     def record_failures(self, blocks: int) -> None:
         """Count code blocks that did not decode."""
@@ -222,6 +250,12 @@ class Link:
         """Tell clients with a memory what their own quantizer left out, (clients, n)."""
         if self._medium.remembers:
             self._medium.left_out = remainder()
+
+    def _speakers(self, dtype: torch.dtype) -> Tensor | int:
+        stretch = self._medium.stretch
+        if stretch and self.mix and self.mix.speakers.min() < self.clients:
+            return stretch.by_value(self.mix.speakers.astype(float), dtype)
+        return self.clients
 
     def _muted(self, rows: Tensor) -> Tensor:
         return self._medium.stretch.muted(rows) if self._medium.stretch else rows

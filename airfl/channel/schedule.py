@@ -11,20 +11,27 @@ from torch import Tensor
 
 from airfl._rows import zeros
 from airfl.channel.blocks import Blocks
+from airfl.channel.mixed import Mix
 from airfl.channel.settings import Channel
 from airfl.channel.stretch import Layout
 
 # Part of the method, not a tuning of memory: blocks are gathered within so many frames.
 WINDOW_FRAMES = 16
 
+_Part = tuple[Tensor, NDArray[np.int_]]  # values, and the blocks that they fill
+
 
 class Group(NamedTuple):
-    """A frame of whole blocks with one number of speakers and one SNR, as the receiver knows it."""
+    """A frame of whole blocks with one number of speakers and one SNR, as the receiver knows it.
+
+    With a `mix`, they are the most speakers and the least SNR.
+    """
 
     values: Tensor
     blocks: NDArray[np.int_]
     speakers: int
     snr_db: float
+    mix: Mix | None
 
 
 def layout_of(channel: Channel, slots: int, length: int) -> Layout:
@@ -43,16 +50,56 @@ def layout_of(channel: Channel, slots: int, length: int) -> Layout:
 
 
 def groups(
-    frames: Iterator[Tensor], length: int, blocks: Blocks, span: int, frame: int
+    frames: Iterator[Tensor], length: int, blocks: Blocks, span: int, frame: int, pointwise: bool
 ) -> Iterator[Group]:
-    """Regroup `length` values into frames of about `frame`. Each lasts until the next is made."""
+    """Regroup `length` values into frames of about `frame`. Each lasts until the next is made.
+
+    For a `pointwise` scheme nothing is gathered, so a group may be short, and mixed.
+    """
     snr_db = blocks.snr_db
     known = snr_db if (snr_db == snr_db[0]).all() else np.floor(snr_db)
     known, speakers = (
         np.resize(own, math.ceil(length / span)) for own in (known, blocks.speaking.sum(axis=0))
     )
-    varies = (known != known[0]).any() or (speakers != speakers[0]).any()
-    state = speakers * 1024 + known.clip(-512, 511) if varies else np.zeros(len(known))
+    if pointwise:
+        parts = _in_place(frames, length, span, frame)
+    else:
+        parts = _gathered(frames, length, span, frame, Mix(speakers, known).states())
+    for values, own in parts:
+        mix = Mix(speakers[own], known[own])
+        mixed = pointwise and np.ptp(mix.states())
+        most, least = int(mix.speakers.max()), float(mix.snr_db.min())
+        yield Group(values, own, most, least, mix if mixed else None)
+
+
+def _in_place(frames: Iterator[Tensor], length: int, span: int, frame: int) -> Iterator[_Part]:
+    """Yield each frame's whole blocks without a copy, and join those that a frame's end cuts."""
+    cut: list[int] = []
+    start, filled, buffer = 0, 0, None
+    for values in frames:
+        if buffer is None:
+            buffer = zeros((len(values), frame + span), values.dtype, values.device)
+        end = start + values.shape[1]
+        first, last = -(-start // span), end // span if end < length else -(-end // span)
+        edges = [first * span - start, max(first, last) * span - start]
+        head, whole, tail = values.tensor_split(edges, dim=1)
+        buffer[:, filled : (filled := filled + head.shape[1])] = head
+        if first < last:
+            yield whole, np.arange(first, last)
+        if cut and first <= last and (filled >= frame or end == length):
+            yield buffer[:, :filled], np.array(cut)
+            cut, filled = [], 0
+        if tail.shape[1]:
+            buffer[:, filled : (filled := filled + tail.shape[1])] = tail
+            cut.append(last)
+        start = end
+
+
+def _gathered(
+    frames: Iterator[Tensor], length: int, span: int, frame: int, state: np.ndarray
+) -> Iterator[_Part]:
+    """Yield copies of the blocks, with those of one `state` together."""
+    varies = bool(np.ptp(state))
     state = (state - state.min()).astype(np.min_scalar_type(int(np.ptp(state))))  # quick to sort
     in_frame = math.ceil(frame / span)
     # The last window also takes what is left over, so that no frame is needlessly short.
@@ -79,8 +126,7 @@ def groups(
             for part in np.array_split(run, max(1, round(len(run) / in_frame))):
                 own = window[order[part]]
                 count = (len(own) - 1) * span + min(span, length - int(own[-1]) * span)
-                values = buffer.flatten(1)[:, part[0] * span :][:, :count]
-                yield Group(values, own, int(speakers[own[0]]), float(known[own[0]]))
+                yield buffer.flatten(1)[:, part[0] * span :][:, :count], own
 
 
 class _Reader:

@@ -54,6 +54,11 @@ class Stretch:
         self.drifts = blocks.course is not None
         self._in_row = math.ceil(_PAIRS_IN_ROW / layout.pairs)  # blocks
 
+    @cached_property
+    def lost(self) -> int:
+        """Values in blocks in which nobody speaks."""
+        return int(self.sizes[~self.speaking.any(axis=0)].sum())
+
     def antennas(self) -> list["Stretch"]:
         """Return the stretch at each antenna alone, if they are not combined for good."""
         alone = self._blocks.antennas or (self._blocks,)

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from airfl import _checks
@@ -117,6 +119,32 @@ class SliceReceiver:
         if self.detector == "map":
             return 0.5 - (self.top - 1) / 2 * (1 / theory.shrinkage(self.clients, self.snr_db) - 1)
         return _exact_margin(self)
+
+
+class BlockReceivers(NamedTuple):
+    """The "map" or "ml" rule for one slot in many blocks, which differ in clients or SNR."""
+
+    top: NDArray[np.float64]
+    shrinkage: NDArray[np.float64]
+
+    @classmethod
+    def of(
+        cls, width: int, clients: NDArray[np.int_], snr_db: NDArray[np.float64], detector: str
+    ) -> "BlockReceivers":
+        """Return the rules for `clients` and `snr_db`, (blocks,), under the uniform prior."""
+        pull = 10 ** (-snr_db / 10) / clients.clip(min=1) * (detector == "map")
+        return cls(clients.astype(float) * (2**width - 1), 1 / (1 + pull))
+
+    def margins(self) -> NDArray[np.float64]:
+        """Return `SliceReceiver.margin` for each block."""
+        return 0.5 - (self.top - 1) / 2 * (1 / self.shrinkage - 1)
+
+    @staticmethod
+    def decide(samples: Tensor, top: Tensor, shrinkage: Tensor) -> Tensor:
+        """Return the estimated sums, given each sample's rule. Overwrites `samples`."""
+        centre = top / 2
+        samples.sub_(centre).mul_(shrinkage).add_(centre).round_().clamp_(min=0)
+        return torch.minimum(samples, top, out=samples)
 
 
 @lru_cache(maxsize=16)

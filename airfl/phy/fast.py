@@ -68,6 +68,20 @@ def slice_sum(indices: Tensor, shift: int, width: int) -> Tensor:
     return (words >> shift).bitwise_and_(mask).sum(dim=0).view(indices.dtype)[:values]
 
 
+def slice_sums(indices: np.ndarray, shifts: range) -> np.ndarray:
+    """Return `slice_sum` of (clients, ...) for slices of width `shifts.step`: (shifts, ...).
+
+    NumPy takes half of torch's time on a small part of a frame.
+    """
+    rows, lanes = indices.reshape(len(indices), -1), 8 // indices.itemsize
+    if missing := -rows.shape[1] % lanes:
+        rows = np.pad(rows, ((0, 0), (0, missing)))
+    words = rows.view(np.int64)
+    mask = np.full(lanes, (1 << shifts.step) - 1, rows.dtype).view(np.int64)
+    sums = np.stack([((words >> shift) & mask).sum(axis=0) for shift in shifts]).view(rows.dtype)
+    return sums[:, : indices[0].size].reshape(-1, *indices.shape[1:])
+
+
 def _slice(indices: Tensor, shift: int, width: int) -> Tensor:
     return (indices >> shift).bitwise_and_((1 << width) - 1)
 

@@ -42,5 +42,10 @@ class Scheme(ABC):
         """Return the complex symbols needed for `values` values a client."""
         return self.slots * ((values + 1) // 2)
 
+    @property
+    def _is_pointwise(self) -> bool:
+        """Whether a frame may be of any length, and mix blocks of any SNR and speakers."""
+        return False
+
     def _scaling(self, requested: Scaling) -> Scaling:
         return requested

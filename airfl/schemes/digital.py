@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -132,13 +132,18 @@ class Digital(Scheme):
         step = 2 * half_range(clip) / (2**self.bits - 1)
         return detection * _stretch(self) ** 2 + step**2 / 6
 
+    @property
+    def _is_pointwise(self) -> bool:
+        closed_form = self.detector in ("map", "ml") and self.prior == "uniform"
+        return type(self) is Digital and closed_form
+
 
 class QuantizedFrame:
     """One frame of all clients' values on its way through a `Digital` code."""
 
     def __init__(self, code: Digital, values: Tensor, link: Link) -> None:
         self._code, self._values, self._link = code, values, link
-        self._limit = (code.clip or 1.0) * _stretch(code)
+        self._limit = _limit(code)
         clients = len(values)
         # float32 must hold each sum exactly, and resolve noise well below one lattice step.
         precise = clients << code.bits > 2**23 or clients << max(code.slices) > 2**15
@@ -167,8 +172,12 @@ class QuantizedFrame:
 
     def send(self, powers: Sequence[float], slot: int = 0, wary: bool = False) -> Tensor:
         """Return the receiver's estimate of Σ x̂, (n,), with `powers[l]` on slot `slot` + l."""
-        link, receivers = self._link, self._receivers(powers, wary)
-        total = link.detect_slices(self.sliced, powers, slot, self.dtype, receivers)
+        code, link = self._code, self._link
+        if link.mix:
+            total = link.detect_mixed(self.sliced, code.detector, self.dtype)
+        else:
+            receivers = _receivers(code, link.clients, slot_snrs(link.snr_db, powers), wary)
+            total = link.detect_slices(self.sliced, powers, slot, self.dtype, receivers)
         return self.dequantize(total, link.clients)
 
     def send_whole(self, power: float) -> Tensor:
@@ -177,20 +186,12 @@ class QuantizedFrame:
         link.record_left_out(self.remainder)
         estimate = self.send(powers)
         if code.unbiased:
-            stochastic, receivers = code.rounding == "stochastic", self._receivers(powers, False)
-            estimate /= expected_gain(receivers, self._limit, stochastic, link.levels)
+            estimate /= link.by_block(partial(_gain, code, power, link.levels), estimate.dtype)
         return estimate
 
     def dequantize(self, index_sum: Tensor, clients: int) -> Tensor:
         """Return the sum of values that a sum of `clients` indices stands for."""
         return phy.dequantize(index_sum, self._code.bits, -self._limit, self._limit, clients)
-
-    def _receivers(self, powers: Sequence[float], wary: bool) -> list[SliceReceiver]:
-        code, link = self._code, self._link
-        return [
-            SliceReceiver(width, link.clients, snr_db, code.detector, code.prior, wary)
-            for width, snr_db in zip(code.slices, slot_snrs(link.snr_db, powers), strict=True)
-        ]
 
 
 def check_unbiased(unbiased: object, prior: str) -> bool:
@@ -200,6 +201,27 @@ def check_unbiased(unbiased: object, prior: str) -> bool:
             "unbiased=True needs a gain that is known beforehand, and so no fitted prior"
         )
     return bool(unbiased)
+
+
+def _receivers(
+    code: Digital, clients: int, snrs_db: Sequence[float], wary: bool
+) -> list[SliceReceiver]:
+    return [
+        SliceReceiver(width, clients, snr_db, code.detector, code.prior, wary)
+        for width, snr_db in zip(code.slices, snrs_db, strict=True)
+    ]
+
+
+@lru_cache(maxsize=256)  # every frame of a sum asks again
+def _gain(
+    code: Digital, power: float, levels: tuple[float, ...], clients: int, snr_db: float
+) -> float:
+    receivers = _receivers(code, clients, slot_snrs(snr_db, [power] * code.slots), False)
+    return expected_gain(receivers, _limit(code), code.rounding == "stochastic", levels)
+
+
+def _limit(code: Digital) -> float:
+    return (code.clip or 1.0) * _stretch(code)
 
 
 def _stretch(code: Digital) -> float:
