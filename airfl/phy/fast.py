@@ -11,6 +11,8 @@ from airfl._rows import by_rows
 from airfl.phy.modulation import spacing
 from airfl.phy.slicing import bits_below
 
+_NORM_RUN = 1024  # a norm needs no temporary, but loses precision on longer runs
+
 
 class Sliced:
     """Indices (clients, values) in `lane_dtype`, and their `slices`, least significant first."""
@@ -45,7 +47,7 @@ class Sliced:
 
 def energies(values: Tensor, span: int | None = None) -> np.ndarray:
     """Return Σ x² of (clients, n) over each `span` values, or over all: (clients, spans)."""
-    return by_rows(lambda rows: _sums(rows.square(), span), values).cpu().numpy().astype(float)
+    return by_rows(partial(_square_sums, span=span), values).cpu().numpy().astype(float)
 
 
 def lane_dtype(slices: Sequence[int], clients: int) -> torch.dtype:
@@ -87,12 +89,14 @@ def _slice(indices: Tensor, shift: int, width: int) -> Tensor:
 
 
 def _squares(indices: Tensor, shift: int, width: int, span: int | None) -> Tensor:
-    return _sums(_slice(indices, shift, width).float().sub_(((1 << width) - 1) / 2).square_(), span)
+    return _square_sums(_slice(indices, shift, width).float().sub_(((1 << width) - 1) / 2), span)
 
 
-def _sums(rows: Tensor, span: int | None) -> Tensor:
-    if span is None:
-        return rows.sum(dim=1, keepdim=True)
-    if missing := -rows.shape[1] % span:
-        rows = torch.nn.functional.pad(rows, (0, missing))
-    return rows.unflatten(1, (-1, span)).sum(dim=2)
+def _square_sums(rows: Tensor, span: int | None) -> Tensor:
+    run = span or _NORM_RUN
+    body, tail = rows.tensor_split([rows.shape[1] // run * run], dim=1)
+    parts = [body.unflatten(1, (-1, run))] + [tail[:, None]] * bool(tail.shape[1])
+    if run > _NORM_RUN:
+        return torch.cat([part.square().sum(dim=2) for part in parts], dim=1)
+    sums = torch.cat([torch.linalg.vector_norm(part, dim=2) for part in parts], dim=1).square_()
+    return sums if span else sums.sum(dim=1, keepdim=True)

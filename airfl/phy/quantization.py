@@ -31,9 +31,11 @@ def quantize(
     scaled = (x - centre).div_(step) if centre else x / step
     if generator is not None:
         scaled += torch.empty_like(scaled).uniform_(-0.5, 0.5, generator=generator)
-    scaled.floor_().add_(1 << (bits - 1)).clamp_(0, (1 << bits) - 1)
-    # torch converts floats to uint8 seven times faster by way of int16.
-    return (scaled.short() if dtype == torch.uint8 else scaled).to(dtype)
+    half = 1 << (bits - 1)
+    scaled.floor_().clamp_(-half, half - 1)
+    if dtype == torch.uint8:  # seven times faster by way of int16; the offset undoes the wrap
+        return scaled.short().to(dtype).add_(half)
+    return scaled.add_(half).to(dtype)
 
 
 def dequantize(

@@ -165,8 +165,11 @@ class QuantizedFrame:
     def remainder(self) -> Tensor:
         """Return x − x̂, clipped overload included, (clients, n)."""
 
+        levels = 1 << self._code.bits
+
         def left_out(indices: Tensor, values: Tensor) -> Tensor:
-            return self.dequantize(indices.to(self.dtype), clients=1).neg_().add_(values)
+            centred = indices.to(self.dtype).sub_((levels - 1) / 2)
+            return torch.add(values, centred, alpha=-2 * self._limit / levels, out=centred)
 
         return by_rows(left_out, self.sliced.indices, self._values)
 

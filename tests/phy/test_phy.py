@@ -11,6 +11,7 @@ from scipy import special
 from airfl import phy, theory
 from airfl.phy import fast
 from airfl.phy.detection import SliceReceiver
+from airfl.phy.fast import energies
 
 slicings = st.lists(st.integers(1, 5), min_size=1, max_size=6)
 
@@ -124,3 +125,18 @@ def test_every_step_stays_on_its_inputs_device(detector):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("span", [None, 2, 400, 1024, 5000, 10**6])
+@pytest.mark.parametrize("values", [1, 1024, 70_001])
+def test_energies_keep_single_precision_over_any_span(values, span):
+    x = uniform(2, values) + 3
+    parts = x.double().square().split(span or values, dim=1)
+    expected = torch.stack([part.sum(dim=1) for part in parts], dim=1)
+    torch.testing.assert_close(torch.from_numpy(energies(x, span)), expected, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("bits", range(1, 9))
+def test_bytes_hold_the_same_indices_as_wide_integers(bits):
+    x = torch.cat([2 * uniform(1, 5000)[0], torch.tensor([-1e30, -1e-30, 0, 1e30])])
+    assert torch.equal(phy.quantize(x, bits, dtype=torch.uint8).long(), phy.quantize(x, bits))
