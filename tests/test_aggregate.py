@@ -273,3 +273,12 @@ def test_torchs_default_device_is_never_used(scheme, channel):
 def test_values_on_a_device_without_float64_are_summed_on_the_cpu():
     values = ClientValues(lambda k: torch.ones(3), 2, 3, torch.float32, torch.device("mps"))
     assert values.with_float64().weighted_sum(torch.ones(2)).tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf, -math.inf])
+@pytest.mark.parametrize("entry", [0, 77_777, 2**17])
+def test_a_long_row_is_checked_to_its_end(bad, entry):
+    x = torch.ones(2, 2**17 + 1)
+    x[1, entry] = bad
+    with pytest.raises(ValueError, match=rf"in x\[1\], entry {entry}\)"):
+        airfl.aggregate(x, airfl.Analog(), CHANNEL)

@@ -121,6 +121,8 @@ class ClientValues:
 
 
 def _bounds(rows: Tensor) -> Tensor:
+    if rows.shape[1] >= 2**17:  # one pass for both, which torch is slow at along a dimension
+        return torch.stack([torch.stack(row.aminmax()) for row in rows])
     return torch.stack([rows.amin(dim=1), rows.amax(dim=1)], 1)
 
 
