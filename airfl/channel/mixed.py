@@ -82,8 +82,8 @@ class Mix(NamedTuple):
             chances, rng = special.erfc(margins / math.sqrt(2)) * quiet, quick.rng_from(generator)
             columns, slots = np.divmod(_hits(chances, len(shifts) * span, rng), len(shifts))
             blocks = columns // span
-            top, shrinkage = (torch.from_numpy(part[blocks]) for part in rules)
-            decide = partial(rules.decide, top=top, shrinkage=shrinkage)
+            top, shrinkage, offset = (torch.from_numpy(part[blocks]) for part in rules)
+            decide = partial(rules.decide, top=top, shrinkage=shrinkage, offset=offset)
             noise = quick.tails(chances[blocks], rng) * sigmas[blocks]
             quick.add_rare_errors(total, flat, shifts, slots, columns, noise, decide)
         return total[: stretch.values]
@@ -98,7 +98,7 @@ def _errors(
 ) -> np.ndarray:
     """Draw all noise on (clients, blocks, span), and return the error in û, (blocks, span).
 
-    `laws`, (3, blocks, 1), holds the noise's deviation and the two parts of each block's rule.
+    `laws`, (4, blocks, 1), holds the noise's deviation and then each block's rule.
     """
     sums = slice_sums(indices, shifts)
     samples = (

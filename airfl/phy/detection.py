@@ -126,6 +126,7 @@ class BlockReceivers(NamedTuple):
 
     top: NDArray[np.float64]
     shrinkage: NDArray[np.float64]
+    offset: NDArray[np.float64]  # which keeps the centre in place
 
     @classmethod
     def of(
@@ -133,17 +134,17 @@ class BlockReceivers(NamedTuple):
     ) -> "BlockReceivers":
         """Return the rules for `clients` and `snr_db`, (blocks,), under the uniform prior."""
         pull = 10 ** (-snr_db / 10) / clients.clip(min=1) * (detector == "map")
-        return cls(clients.astype(float) * (2**width - 1), 1 / (1 + pull))
+        top, shrinkage = clients.astype(float) * (2**width - 1), 1 / (1 + pull)
+        return cls(top, shrinkage, top / 2 * (1 - shrinkage))
 
     def margins(self) -> NDArray[np.float64]:
         """Return `SliceReceiver.margin` for each block."""
         return 0.5 - (self.top - 1) / 2 * (1 / self.shrinkage - 1)
 
     @staticmethod
-    def decide(samples: Tensor, top: Tensor, shrinkage: Tensor) -> Tensor:
+    def decide(samples: Tensor, top: Tensor, shrinkage: Tensor, offset: Tensor) -> Tensor:
         """Return the estimated sums, given each sample's rule. Overwrites `samples`."""
-        centre = top / 2
-        samples.sub_(centre).mul_(shrinkage).add_(centre).round_().clamp_(min=0)
+        torch.addcmul(offset, samples, shrinkage, out=samples).round_().clamp_(min=0)
         return torch.minimum(samples, top, out=samples)
 
 
