@@ -7,6 +7,7 @@ from torch import Tensor
 
 from airfl._rows import zeros
 from airfl.channel import Link, schedule
+from airfl.channel.blocks import Blocks
 from airfl.channel.stretch import Stretch
 from airfl.scaling.base import Signal
 from airfl.scaling.values import ClientValues
@@ -38,6 +39,17 @@ class Sender:
                 self.left_out[:, columns] = left_out * self.signal.unit
                 self.link._medium.left_out = None
 
+    def groups(self, blocks: Blocks, span: int) -> Iterator[schedule.Group]:
+        """Yield the signal in the groups of fading blocks that the scheme sends at once."""
+        scheme, signal, medium = self.scheme, self.signal, self.link._medium
+        frames, frame = signal.frames, signal.frame
+        if not medium.remembers and (encode := scheme._encoder(self.link)):
+            frames = map(encode, frames)
+            # A frame has a fixed cost, and integers leave room for longer ones: most of all on
+            # the quick path of perfect inversion, where they never become floats.
+            frame *= 4 if blocks.is_perfect and not medium.literal else 2
+        return schedule.groups(frames, signal.length, blocks, span, frame, scheme._is_pointwise)
+
     def in_blocks(
         self, group: schedule.Group, link: Link, stretch: Stretch, stand_in: bool
     ) -> None:
@@ -45,7 +57,7 @@ class Sender:
         signal, values = self.signal, group.values
         places = torch.from_numpy(group.blocks).to(values.device)
         if group.speakers:
-            heard = self._received(values, link).to(values.dtype)
+            heard = self._received(values, link).to(link.dtype)
             if stand_in and not stretch.speaking.all():
                 heard *= self.link.weight / link.weight
             if stretch.lost:

@@ -110,6 +110,7 @@ class Transmission:
             rms=signal.rms,
             generator=generator_from(scheme_seed, values.device),
             unit=signal.unit,
+            dtype=values.dtype,
             shares=shares,
             levels=signal.levels,
             weight=float(shares.sum()),
@@ -200,7 +201,7 @@ class Transmission:
         rng: np.random.Generator,
         stand_in: bool,
     ) -> None:
-        channel, link, signal = self._radio.channel, sender.link, sender.signal
+        channel, link = self._radio.channel, sender.link
         shares = (self.weights / self.weights.max()).numpy()
         blocks = draw_blocks(channel, self._seats, shares, which, layout.symbols, rng)
         if blocks.antennas and sender.scheme._adds_energies:  # it needs no combiner
@@ -210,22 +211,14 @@ class Transmission:
             known = partial(distortion_of, channel, self._seats, layout.slots, shares)
             link._medium.distortion = cache(known)
         sender.reserve(len(which) * layout.span)
-        for group in schedule.groups(
-            signal.frames,
-            signal.length,
-            blocks,
-            layout.span,
-            signal.frame,
-            sender.scheme._is_pointwise,
-        ):
-            stretch = Stretch(blocks, group.blocks, layout, group.values)
+        for group in sender.groups(blocks, layout.span):
+            like = sender.estimate[: group.values.shape[1]]
+            stretch = Stretch(blocks, group.blocks, layout, like)
             weight = link.weight
             if not stretch.speaking.all():
                 self.ledger.silent_values += ~stretch.speaking @ stretch.sizes
                 self.ledger.lost_values += stretch.lost
-                weight = stretch.by_value(
-                    link.shares.numpy() @ stretch.speaking, group.values.dtype
-                )
+                weight = stretch.by_value(link.shares.numpy() @ stretch.speaking, link.dtype)
             own = replace(
                 link,
                 clients=group.speakers,

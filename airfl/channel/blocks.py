@@ -43,6 +43,11 @@ class Blocks:
         arrays = {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
         _checks.store(self, **{name: np.ascontiguousarray(own) for name, own in arrays.items()})
 
+    @property
+    def is_perfect(self) -> bool:
+        """Whether the receiver gets the speakers' plain sum, and noise."""
+        return self.gain is None and self.leakage is None
+
 
 def draw_blocks(
     channel: Channel,

@@ -61,6 +61,7 @@ class Link:
     generator: torch.Generator
     # The rest serves airfl's own schemes, and is not public. All of it is side information.
     unit: float
+    dtype: torch.dtype  # of the values
     shares: Tensor  # each client's weight, the largest being 1
     levels: tuple[float, ...]  # each client's RMS under `Whiten`
     weight: float | Tensor  # total weight of those who speak, for each value
@@ -139,17 +140,20 @@ class Link:
                 yield sums.add_(speakers - self.clients, alpha=((1 << width) - 1) / 2)
             return
         spent = self._book(len(powers), count, sliced.spent(powers, self.span))
-        audible = self._muted(sliced.indices) if stretch and stretch.is_perfect else sliced.indices
+        if stretch is None or stretch.is_perfect:
+            rows = self._muted(sliced.indices)
+        else:  # room for one slice at a time
+            rows = torch.empty_like(sliced.indices, dtype=dtype)
         deviations = {
             power: self._deviation(spent * power * len(powers) / sum(powers), dtype)
             for power in set(powers)
         }
         for index, ((shift, width), power) in enumerate(zip(sliced.places, powers, strict=True)):
             if stretch is None or stretch.is_perfect:
-                sums = slice_sum(audible, shift, width).to(dtype)
+                sums = slice_sum(rows, shift, width).to(dtype)
             else:
                 centre = ((1 << width) - 1) / 2
-                sums = stretch.arriving(sliced.slice(index).to(dtype), [slot + index], centre)
+                sums = stretch.arriving(rows.copy_(sliced.slice(index)), [slot + index], centre)
                 sums.add_(speakers, alpha=centre)
             yield self._noisy(sums, 1 / (spacing(width) * math.sqrt(2 * power)), deviations[power])
 

@@ -64,7 +64,10 @@ def received_total(
 def exact_total(indices: Tensor, widths: Sequence[int], dtype: torch.dtype) -> Tensor:
     """Return the sum of indices (clients, values), which have slices of `widths`, in `dtype`."""
     wide = lane_dtype((sum(widths),), len(indices))
-    return indices.to(wide).sum(dim=0, dtype=wide).to(dtype)
+    total = indices.new_empty(indices.shape[1], dtype=dtype)
+    for part, own in zip(total.split(2**17), indices.split(2**17, dim=1), strict=True):
+        part.copy_(own.to(wide).sum(dim=0, dtype=wide))  # the wider copy stays in cache
+    return total
 
 
 def runs(kinds: Sequence[object], widths: Sequence[int]) -> Iterator[tuple[int, range]]:

@@ -18,8 +18,6 @@ from airfl.channel.stretch import Layout
 # Part of the method, not a tuning of memory: blocks are gathered within so many frames.
 WINDOW_FRAMES = 16
 
-_Part = tuple[Tensor, NDArray[np.int_]]  # values, and the blocks that they fill
-
 
 class Group(NamedTuple):
     """A frame of whole blocks with one number of speakers and one SNR, as the receiver knows it.
@@ -54,51 +52,25 @@ def groups(
 ) -> Iterator[Group]:
     """Regroup `length` values into frames of about `frame`. Each lasts until the next is made.
 
-    For a `pointwise` scheme nothing is gathered, so a group may be short, and mixed.
+    For a `pointwise` scheme the blocks stay in order, so a group may be mixed.
     """
     snr_db = blocks.snr_db
     known = snr_db if (snr_db == snr_db[0]).all() else np.floor(snr_db)
     known, speakers = (
         np.resize(own, math.ceil(length / span)) for own in (known, blocks.speaking.sum(axis=0))
     )
-    if pointwise:
-        parts = _in_place(frames, length, span, frame)
-    else:
-        parts = _gathered(frames, length, span, frame, Mix(speakers, known).states())
-    for values, own in parts:
+    state = np.zeros(len(known)) if pointwise else Mix(speakers, known).states()
+    for values, own in _gathered(frames, length, span, frame, state):
         mix = Mix(speakers[own], known[own])
         mixed = pointwise and np.ptp(mix.states())
         most, least = int(mix.speakers.max()), float(mix.snr_db.min())
         yield Group(values, own, most, least, mix if mixed else None)
 
 
-def _in_place(frames: Iterator[Tensor], length: int, span: int, frame: int) -> Iterator[_Part]:
-    """Yield each frame's whole blocks without a copy, and join those that a frame's end cuts."""
-    cut: list[int] = []
-    start, filled, buffer = 0, 0, None
-    for values in frames:
-        if buffer is None:
-            buffer = zeros((len(values), frame + span), values.dtype, values.device)
-        end = start + values.shape[1]
-        first, last = -(-start // span), end // span if end < length else -(-end // span)
-        edges = [first * span - start, max(first, last) * span - start]
-        head, whole, tail = values.tensor_split(edges, dim=1)
-        buffer[:, filled : (filled := filled + head.shape[1])] = head
-        if first < last:
-            yield whole, np.arange(first, last)
-        if cut and first <= last and (filled >= frame or end == length):
-            yield buffer[:, :filled], np.array(cut)
-            cut, filled = [], 0
-        if tail.shape[1]:
-            buffer[:, filled : (filled := filled + tail.shape[1])] = tail
-            cut.append(last)
-        start = end
-
-
 def _gathered(
     frames: Iterator[Tensor], length: int, span: int, frame: int, state: np.ndarray
-) -> Iterator[_Part]:
-    """Yield copies of the blocks, with those of one `state` together."""
+) -> Iterator[tuple[Tensor, NDArray[np.int_]]]:
+    """Yield (values, the blocks that they fill), with the blocks of one `state` together."""
     varies = bool(np.ptp(state))
     state = (state - state.min()).astype(np.min_scalar_type(int(np.ptp(state))))  # quick to sort
     in_frame = math.ceil(frame / span)

@@ -50,7 +50,7 @@ class Stretch:
         self.speaking = self._own(blocks.speaking)
         self.cost = self._own(blocks.cost)
         self.snr_db = self._own(blocks.snr_db)
-        self.is_perfect = blocks.gain is None and blocks.leakage is None
+        self.is_perfect = blocks.is_perfect
         self.drifts = blocks.course is not None
         self._in_row = math.ceil(_PAIRS_IN_ROW / layout.pairs)  # blocks
 

@@ -1,7 +1,7 @@
 """`Scheme`, the one class to extend for a new way of computing over the air."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import ClassVar
 
 from torch import Tensor
@@ -44,8 +44,12 @@ class Scheme(ABC):
 
     @property
     def _is_pointwise(self) -> bool:
-        """Whether a frame may be of any length, and mix blocks of any SNR and speakers."""
+        """Whether one frame may mix blocks of any SNR and speakers."""
         return False
+
+    def _encoder(self, link: Link) -> Callable[[Tensor], Tensor] | None:
+        """Return a map of (clients, n) to narrow integers that `transmit` takes in their place."""
+        return None
 
     def _scaling(self, requested: Scaling) -> Scaling:
         return requested

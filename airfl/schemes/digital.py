@@ -1,7 +1,7 @@
 """Digital AirComp with bit-slicing."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
@@ -137,9 +137,17 @@ class Digital(Scheme):
         closed_form = self.detector in ("map", "ml") and self.prior == "uniform"
         return type(self) is Digital and closed_form
 
+    def _encoder(self, link: Link) -> Callable[[Tensor], Tensor] | None:
+        if not self._is_pointwise:
+            return None
+        return partial(_indices, self.plan(link.clients, link.snr_db, link.gaussian), link)
+
 
 class QuantizedFrame:
-    """One frame of all clients' values on its way through a `Digital` code."""
+    """One frame of all clients' values on its way through a `Digital` code.
+
+    Where no `remainder` is needed, the frame may come as indices.
+    """
 
     def __init__(self, code: Digital, values: Tensor, link: Link) -> None:
         self._code, self._values, self._link = code, values, link
@@ -147,16 +155,9 @@ class QuantizedFrame:
         clients = len(values)
         # float32 must hold each sum exactly, and resolve noise well below one lattice step.
         precise = clients << code.bits > 2**23 or clients << max(code.slices) > 2**15
-        self.dtype = torch.float64 if precise else values.dtype
-        quantize = partial(
-            phy.quantize,
-            bits=code.bits,
-            low=-self._limit,
-            high=self._limit,
-            generator=link.generator if code.rounding == "stochastic" else None,
-            dtype=fast.lane_dtype(code.slices, clients),
-        )
-        self.sliced = fast.Sliced(by_rows(quantize, values), code.slices)
+        encoded = not values.is_floating_point()
+        self.dtype = torch.float64 if precise else link.dtype if encoded else values.dtype
+        self.sliced = fast.Sliced(values if encoded else _indices(code, link, values), code.slices)
 
     def spent(self, powers: Sequence[float]) -> np.ndarray:
         """Return each client's Σ|symbol|² with `powers[l]` on slice l, (clients,)."""
@@ -204,6 +205,18 @@ def check_unbiased(unbiased: object, prior: str) -> bool:
             "unbiased=True needs a gain that is known beforehand, and so no fitted prior"
         )
     return bool(unbiased)
+
+
+def _indices(code: Digital, link: Link, values: Tensor) -> Tensor:
+    quantize = partial(
+        phy.quantize,
+        bits=code.bits,
+        low=-_limit(code),
+        high=_limit(code),
+        generator=link.generator if code.rounding == "stochastic" else None,
+        dtype=fast.lane_dtype(code.slices, len(values)),
+    )
+    return by_rows(quantize, values)
 
 
 def _receivers(

@@ -154,6 +154,19 @@ def test_without_noise_gathering_changes_nothing(length, coherence, control, rem
     assert sum(own.plans.values()) == sum(gathered.plans.values())
 
 
+@pytest.mark.parametrize("control", ["full", "truncated", "max-power"])
+@pytest.mark.parametrize("scaling", [RANGE, airfl.Whiten()], ids=repr)
+def test_frames_joined_as_indices_give_the_same_sum(control, scaling):
+    x = uniform(2, 1_100_001, dtype=torch.float64)
+    channel = airfl.Channel(math.inf, fading="rayleigh", power_control=control)
+    own, gathered = (
+        airfl.aggregate(x, kind((4, 3)), channel, scaling=scaling, seed=0)
+        for kind in (airfl.Digital, GatheredDigital)
+    )
+    torch.testing.assert_close(own.value, gathered.value)
+    assert own.transmit_power.tolist() == pytest.approx(gathered.transmit_power.tolist())
+
+
 @given(
     sizes=st.lists(st.integers(1, 30), min_size=1, max_size=12),
     span=st.integers(1, 25),
