@@ -17,6 +17,8 @@ from airfl.phy.detection import BlockReceivers
 from airfl.phy.fast import Sliced, slice_sums
 from airfl.theory.detection import noise_std
 
+_CACHED_SAMPLES = 2**18
+
 
 class Mix(NamedTuple):
     """Each block's number of speakers and SNR, as the receiver knows them: (blocks,)."""
@@ -68,16 +70,20 @@ class Mix(NamedTuple):
         total = quick.exact_total(flat, sliced.slices, dtype)
         if np.isinf(stretch.snr_db).all():
             return total[: stretch.values]
+        out = total.numpy().reshape(-1, span)
         for _, shifts in quick.runs(sliced.slices, sliced.slices):
             rules = BlockReceivers.of(shifts.step, *self, detector)
             sigmas = noise_std(shifts.step, 0) * 10 ** (-stretch.snr_db / 20)
             margins = rules.margins() / sigmas
             quiet = margins > quick.SPARSE_MARGIN
-            if len(noisy := np.flatnonzero(~quiet)):
-                own = indices.numpy().take(noisy, axis=1)
-                laws = np.stack([sigmas, *rules])[:, noisy, None]
-                total.numpy().reshape(-1, span)[noisy] += _errors(
-                    own, shifts, laws, dtype, generator
+            laws, noisy = (
+                np.stack([sigmas, *rules], dtype=out.dtype)[..., None],
+                np.flatnonzero(~quiet),
+            )
+            count = math.ceil(_CACHED_SAMPLES / (len(shifts) * span))
+            for own in (noisy[first : first + count] for first in range(0, len(noisy), count)):
+                out[own] += _errors(
+                    indices.numpy().take(own, axis=1), shifts, laws[:, own], generator
                 )
             chances, rng = special.erfc(margins / math.sqrt(2)) * quiet, quick.rng_from(generator)
             columns, slots = np.divmod(_hits(chances, len(shifts) * span, rng), len(shifts))
@@ -90,21 +96,14 @@ class Mix(NamedTuple):
 
 
 def _errors(
-    indices: np.ndarray,
-    shifts: range,
-    laws: np.ndarray,
-    dtype: torch.dtype,
-    generator: torch.Generator,
+    indices: np.ndarray, shifts: range, laws: np.ndarray, generator: torch.Generator
 ) -> np.ndarray:
     """Draw all noise on (clients, blocks, span), and return the error in û, (blocks, span).
 
     `laws`, (4, blocks, 1), holds the noise's deviation and then each block's rule.
     """
-    sums = slice_sums(indices, shifts)
-    samples = (
-        torch.empty(sums.shape, dtype=dtype, device="cpu").normal_(generator=generator).numpy()
-    )
-    sums, (sigma, *rule) = sums.astype(samples.dtype), laws.astype(samples.dtype)
+    sums, (sigma, *rule) = slice_sums(indices, shifts).astype(laws.dtype), laws
+    samples = torch.from_numpy(np.empty_like(sums)).normal_(generator=generator).numpy()
     samples *= sigma
     samples += sums
     errors = BlockReceivers.decide(*map(torch.from_numpy, (samples, *rule))).numpy()
