@@ -76,15 +76,12 @@ class Mix(NamedTuple):
             sigmas = noise_std(shifts.step, 0) * 10 ** (-stretch.snr_db / 20)
             margins = rules.margins() / sigmas
             quiet = margins > quick.SPARSE_MARGIN
-            laws, noisy = (
-                np.stack([sigmas, *rules], dtype=out.dtype)[..., None],
-                np.flatnonzero(~quiet),
-            )
-            count = math.ceil(_CACHED_SAMPLES / (len(shifts) * span))
-            for own in (noisy[first : first + count] for first in range(0, len(noisy), count)):
-                out[own] += _errors(
-                    indices.numpy().take(own, axis=1), shifts, laws[:, own], generator
-                )
+            laws = np.stack([sigmas, *rules], dtype=out.dtype)[..., None]
+            noisy, count = np.flatnonzero(~quiet), math.ceil(_CACHED_SAMPLES / (len(shifts) * span))
+            for first in range(0, len(noisy), count):
+                own = noisy[first : first + count]
+                sent = indices.numpy().take(own, axis=1)
+                out[own] += _errors(sent, shifts, laws[:, own], generator)
             chances, rng = special.erfc(margins / math.sqrt(2)) * quiet, quick.rng_from(generator)
             columns, slots = np.divmod(_hits(chances, len(shifts) * span, rng), len(shifts))
             blocks = columns // span
