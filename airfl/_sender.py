@@ -45,9 +45,10 @@ class Sender:
         frames, frame = signal.frames, signal.frame
         if not medium.remembers and (encode := scheme._encoder(self.link)):
             frames = map(encode, frames)
-            # A frame has a fixed cost, and integers leave room for longer ones: most of all on
-            # the quick path of perfect inversion, where they never become floats.
-            frame *= 4 if blocks.is_perfect and not medium.literal else 2
+            # A frame has a fixed cost, and integers leave room for longer ones. The room is least
+            # where a drifting grid gives each symbol a gain, and most where no floats are made.
+            if blocks.course is None:
+                frame *= 4 if blocks.is_perfect and not medium.literal else 2
         return schedule.groups(frames, signal.length, blocks, span, frame, scheme._is_pointwise)
 
     def in_blocks(
