@@ -4,6 +4,7 @@ Ten clients, 2^20 values, `Whiten`, and a received SNR of about 10 dB.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -43,6 +44,23 @@ def against_plain(targets: Targets) -> None:
             targets.at_most(f"{name} / plain", seconds[name] / seconds["plain"], limit)
 
 
+def beyond_the_targets() -> None:
+    """Cases that do more work a value than the plain channel, and can pass the limits above."""
+    weakest = CHANNELS["weakest"][0]
+    for name, scheme, channel in (
+        ("Adaptive, weakest", airfl.Adaptive(), weakest),
+        ("Digital with the exact prior, weakest", airfl.Digital(detector="map-exact"), weakest),
+        (
+            "Digital, weakest, a fade every 60 symbols",
+            airfl.Digital(),
+            replace(weakest, coherence=60),
+        ),
+    ):
+        jobs = {"own": prepare(scheme, channel, 2**20), "plain": prepare(scheme, PLAIN, 2**20)}
+        own, plain = median_seconds(jobs, repeats=7).values()
+        print(f"{name} / plain: {own / plain:.2f}")
+
+
 def growth(targets: Targets) -> None:
     for name, values in (("estimation error", 2**24), ("OFDM, Doppler", 2**22)):
         setup, sizes, more = (airfl.Digital(), CHANNELS[name][0]), (2**20, values), values >> 20
@@ -78,4 +96,5 @@ if __name__ == "__main__":
     checked = Targets()
     for part in (against_plain, growth, coding, combiner):
         part(checked)
+    beyond_the_targets()
     checked.finish()
