@@ -42,9 +42,8 @@ class Stretch:
     ) -> None:
         self._blocks, self._layout, self._like = blocks, layout, like
         self._which = which % len(blocks.snr_db)
-        first, last = int(self._which[0]), int(self._which[-1])
-        in_a_run = last - first == int(which[-1] - which[0]) == len(which) - 1
-        self._run = slice(first, last + 1) if in_a_run else None
+        in_a_run = (np.diff(self._which) == 1).all()
+        self._run = slice(self._which[0], self._which[-1] + 1) if in_a_run else None
         self.span, self.values = layout.span, like.shape[-1]
         self.sizes = np.minimum(self.span, self.values - self.span * np.arange(len(which)))
         self.speaking = self._own(blocks.speaking)

@@ -45,3 +45,11 @@ def test_values_are_centred_before_they_meet_their_blocks_gains(pairs, which):
     rows = torch.tensor(x[:, :-1])
     arriving = Stretch(blocks, np.array(which), layout, rows).arriving(rows, [0], centre=1.5)
     np.testing.assert_allclose(arriving, expected.view(float)[:-1], atol=1e-12)
+
+
+@pytest.mark.parametrize("which", [[0, 3, 7], [1, 3, 2, 4], [4, 5, 6], [6, 7, 8]], ids=str)
+def test_each_antenna_meets_the_same_blocks_in_any_order(which):
+    blocks = Blocks(np.ones((2, 5), bool), np.ones((2, 5)), np.arange(5.0))
+    stretch = Stretch(blocks, np.array(which), Layout(1, 1), torch.zeros(2 * len(which)))
+    for own in (stretch, *stretch.antennas()):
+        assert own.snr_db.tolist() == [block % 5 for block in which]
