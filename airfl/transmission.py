@@ -207,7 +207,7 @@ class Transmission:
         if blocks.antennas and sender.scheme._adds_energies:  # it needs no combiner
             blocks = replace(blocks.antennas[0], antennas=blocks.antennas)
         self.ledger.snrs_db.append(blocks.snr_db)
-        if blocks.gain is not None or blocks.leakage is not None:
+        if not blocks.is_perfect:
             known = partial(distortion_of, channel, self._seats, layout.slots, shares)
             link._medium.distortion = cache(known)
         sender.reserve(len(which) * layout.span)

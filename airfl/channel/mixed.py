@@ -71,9 +71,9 @@ class Mix(NamedTuple):
         if np.isinf(stretch.snr_db).all():
             return total[: stretch.values]
         out = total.numpy().reshape(-1, span)
-        for _, shifts in quick.runs(sliced.slices, sliced.slices):
-            rules = BlockReceivers.of(shifts.step, *self, detector)
-            sigmas = noise_std(shifts.step, 0) * 10 ** (-stretch.snr_db / 20)
+        for width, shifts in quick.runs(sliced.slices, sliced.slices):
+            rules = BlockReceivers.of(width, *self, detector)
+            sigmas = noise_std(width, 0) * 10 ** (-stretch.snr_db / 20)
             margins = rules.margins() / sigmas
             quiet = margins > quick.SPARSE_MARGIN
             laws = np.stack([sigmas, *rules], dtype=out.dtype)[..., None]

@@ -8,6 +8,7 @@ the normal tail, which has the same distribution as drawing all of them.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -20,6 +21,8 @@ from airfl.phy.fast import lane_dtype, slice_sum
 
 # Beyond this margin, in noise deviations, drawing only the harmful noise is the cheaper way.
 SPARSE_MARGIN = 1.7
+
+Kind = TypeVar("Kind")
 
 
 def received_total(
@@ -37,8 +40,7 @@ def received_total(
     """
     widths = [receiver.width for receiver in receivers]
     total = exact_total(indices, widths, dtype)
-    for slot, shifts in runs(receivers, widths):
-        receiver, width = receivers[slot], widths[slot]
+    for receiver, shifts in runs(receivers, widths):
         if receiver.sigma == 0:
             continue
         if receiver.margin() > SPARSE_MARGIN * receiver.sigma and indices.device.type == "cpu":
@@ -52,7 +54,7 @@ def received_total(
             add_rare_errors(total, indices, shifts, slots, columns, tail, receiver.decide)
             continue
         for below in shifts:
-            sums = slice_sum(indices, below, width).to(dtype)
+            sums = slice_sum(indices, below, receiver.width).to(dtype)
             noise = torch.empty_like(sums).normal_(std=receiver.sigma, generator=generator)
             noisy = (
                 noise.add_(sums) if calm is None else torch.addcmul(sums, noise, calm, out=noise)
@@ -70,12 +72,13 @@ def exact_total(indices: Tensor, widths: Sequence[int], dtype: torch.dtype) -> T
     return total
 
 
-def runs(kinds: Sequence[object], widths: Sequence[int]) -> Iterator[tuple[int, range]]:
-    """Yield the first of each run of slots of one kind, and the bits below each slot of the run."""
-    for _, run in groupby(range(len(kinds)), kinds.__getitem__):
-        first, *others = run
-        start, width = sum(widths[:first]), widths[first]
-        yield first, range(start, start + width * (1 + len(others)), width)
+def runs(kinds: Sequence[Kind], widths: Sequence[int]) -> Iterator[tuple[Kind, range]]:
+    """Yield the kind of each run of like slots, and the bits below each slot of the run."""
+    shift = 0
+    for (kind, width), alike in groupby(zip(kinds, widths, strict=True)):
+        shifts = range(shift, shift + width * len(list(alike)), width)
+        shift = shifts.stop
+        yield kind, shifts
 
 
 def rng_from(generator: torch.Generator) -> np.random.Generator:

@@ -11,7 +11,6 @@ from scipy import special
 from airfl import phy, theory
 from airfl.phy import fast
 from airfl.phy.detection import SliceReceiver
-from airfl.phy.fast import energies
 
 slicings = st.lists(st.integers(1, 5), min_size=1, max_size=6)
 
@@ -133,7 +132,8 @@ def test_energies_keep_single_precision_over_any_span(values, span):
     x = uniform(2, values) + 3
     parts = x.double().square().split(span or values, dim=1)
     expected = torch.stack([part.sum(dim=1) for part in parts], dim=1)
-    torch.testing.assert_close(torch.from_numpy(energies(x, span)), expected, rtol=1e-6, atol=0)
+    measured = torch.from_numpy(fast.energies(x, span))
+    torch.testing.assert_close(measured, expected, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("bits", range(1, 9))
