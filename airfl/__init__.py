@@ -2,17 +2,18 @@
 
 from typing import TYPE_CHECKING
 
-from airfl import _lazy
+from airfl import _lazy, _moved
 
 __version__ = "0.2.1"
 
 _HOMES = {
-    "aggregation": "aggregate",
-    "aggregator": "Aggregator",
-    "channel": "OFDM Cell Channel Link Policy",
+    "sums.aggregation": "aggregate",
+    "sums.aggregator": "Aggregator",
+    "channel": "OFDM Cell Channel Policy",
+    "link": "Link",
     "compression": "Compression ErrorFeedback LowRank RandomK TopK",
-    "functions": "compute",
-    "result": "Result",
+    "sums.functions": "compute",
+    "sums.result": "Result",
     "scaling": "FixedRange MinMax Whiten",
     "schemes": "Adaptive Analog Coded Digital EnergySum FSKVote Hybrid Ideal Orthogonal Scheme"
     " SignVote",
@@ -52,12 +53,9 @@ __all__ = [
 
 if TYPE_CHECKING:
     from airfl import phy, theory
-    from airfl.aggregation import aggregate
-    from airfl.aggregator import Aggregator
-    from airfl.channel import OFDM, Cell, Channel, Link, Policy
+    from airfl.channel import OFDM, Cell, Channel, Policy
     from airfl.compression import Compression, ErrorFeedback, LowRank, RandomK, TopK
-    from airfl.functions import compute
-    from airfl.result import Result
+    from airfl.link import Link
     from airfl.scaling import FixedRange, MinMax, Whiten
     from airfl.schemes import (
         Adaptive,
@@ -72,8 +70,14 @@ if TYPE_CHECKING:
         Scheme,
         SignVote,
     )
+    from airfl.sums.aggregation import aggregate
+    from airfl.sums.aggregator import Aggregator
+    from airfl.sums.functions import compute
+    from airfl.sums.result import Result
 else:
     __getattr__ = _lazy.exports(__name__, _HOMES)
+
+_moved.forward()
 
 
 def __dir__() -> list[str]:

@@ -6,7 +6,7 @@ import torch
 from common import Experiment, show
 
 import airfl
-from airfl.functions import FUNCTIONS
+from airfl.sums.functions import FUNCTIONS
 from airfl.theory.coded import ideal_lattice_nmse
 
 SCHEMES = {

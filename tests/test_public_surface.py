@@ -3,13 +3,16 @@
 import importlib
 import inspect
 import json
+import pickle
 
 import pytest
+import torch
 import typer.main
 from helpers import ROOT
 
+import airfl
+from airfl._moved import MOVED
 from airfl.cli import app
-from airfl.lab._moved import MOVED
 
 RELEASED = json.loads((ROOT / "tests/stored/public_surface.json").read_text())
 
@@ -32,5 +35,21 @@ def test_released_flags_still_exist(command):
 
 @pytest.mark.parametrize("old", MOVED)
 def test_a_module_that_moved_answers_to_its_released_name(old):
-    module = importlib.import_module(f"airfl.lab.{old}")
-    assert module is importlib.import_module(f"airfl.lab.{MOVED[old]}")
+    module = importlib.import_module(f"airfl.{old}")
+    assert module is importlib.import_module(f"airfl.{MOVED[old]}")
+
+
+def test_released_pickles_and_saved_states_go_on_as_they_would_have():
+    stored = pickle.loads((ROOT / "tests/stored/objects_8e0601a.pickle").read_bytes())
+    compression = airfl.RandomK(0.25, error_feedback=True)
+    restored = airfl.Aggregator(airfl.Analog(1), airfl.Channel(10), compression)
+    restored.load_state_dict(torch.load(ROOT / "tests/stored/aggregator_format_1.pt"))
+    x = torch.linspace(-1, 1, 3 * 40).view(3, 40) ** 3
+    for air in (stored["aggregator"], restored):
+        value = air(x, clients=["a", "b", "c"]).value
+        assert float(value.abs().sum()) == pytest.approx(9.169817, rel=1e-5)
+    again = airfl.aggregate(x, airfl.Hybrid(), airfl.Channel(15), seed=0)
+    torch.testing.assert_close(again.value, stored["first"].value, atol=1e-4, rtol=0)
+    assert stored["cell"] == airfl.Cell(ofdm=airfl.OFDM(cfo_hz=10), antennas=2)
+    assert airfl.aggregate(x, stored["scheme"], stored["cell"], seed=0).joules.min() > 0
+    assert airfl.channel.Link is airfl.Link

@@ -1,9 +1,11 @@
-"""The radio: propagation, then a policy, then impairments, and a scheme's link to it all."""
+"""What the world does to a symbol: propagation, then a policy, then impairments."""
 
+from airfl import _lazy
 from airfl.channel.cell import Cell
-from airfl.channel.link import Link
 from airfl.channel.ofdm import OFDM
 from airfl.channel.policies import Policy
 from airfl.channel.settings import Channel
 
-__all__ = ["OFDM", "Cell", "Channel", "Link", "Policy"]
+__all__ = ["OFDM", "Cell", "Channel", "Policy"]
+
+__getattr__ = _lazy.exports(__name__, {"link": "Link"})  # where it was released

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from airfl.scaling.values import ClientValues
-from airfl.transmission import Transmission
+from airfl.sums.transmission import Transmission
 
 Shapes = Mapping[str, tuple[int, ...]]
 

@@ -19,7 +19,6 @@ from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
-from airfl.aggregator import Aggregator
 from airfl.channel import Channel
 from airfl.compression import Compression
 from airfl.flower import detours, metrics
@@ -31,6 +30,7 @@ from airfl.flower.uplink import Uplink
 from airfl.flower.wrapping import Wrapper, unless_weightless
 from airfl.scaling import Scaling
 from airfl.schemes import Scheme
+from airfl.sums.aggregator import Aggregator
 
 
 class LegacyOverTheAir(Wrapper, Strategy):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from airfl.channel import Channel
-from airfl.result import Result
+from airfl.sums.result import Result
 
 Metrics = dict[str, float]
 

@@ -11,7 +11,6 @@ from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, Re
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from airfl.aggregator import Aggregator
 from airfl.channel import Channel
 from airfl.compression import Compression
 from airfl.flower import detours, metrics
@@ -24,6 +23,7 @@ from airfl.flower.uplink import Uplink
 from airfl.flower.wrapping import Wrapper, unless_weightless
 from airfl.scaling import Scaling
 from airfl.schemes import Scheme
+from airfl.sums.aggregator import Aggregator
 
 
 class OverTheAir(Wrapper, Strategy):

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 
 from airfl import _checks
-from airfl.aggregator import Aggregator
 from airfl.flower import metrics, routing
 from airfl.flower.arrays import Arrays
 from airfl.flower.flattening import Flattener
 from airfl.flower.routing import Routes, Sender
 from airfl.flower.screening import unexpected_values
 from airfl.schemes import Ideal
+from airfl.sums.aggregator import Aggregator
 
 SENDS = ("updates", "weights", "deltas")
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from airfl.aggregator import Aggregator
 from airfl.flower import inspection
 from airfl.flower.rounds import Rounds
 from airfl.flower.screening import logger
+from airfl.sums.aggregator import Aggregator
 
 
 class Wrapper:

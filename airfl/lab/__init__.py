@@ -1,10 +1,8 @@
 """Experiments: train through Flower under several schemes, and report on the results."""
 
-import sys
 from typing import TYPE_CHECKING
 
 from airfl import _lazy
-from airfl.lab._moved import Forwarder
 
 __all__ = ["Config", "Results", "Task", "compare", "load_results", "write_report"]
 
@@ -27,5 +25,3 @@ else:
             "training.task": "Task",
         },
     )
-
-sys.meta_path.insert(0, Forwarder())

@@ -7,7 +7,7 @@ from functools import lru_cache
 from torch import Tensor
 
 from airfl import _checks
-from airfl.channel import Link
+from airfl.link import Link
 from airfl.phy.detection import check_receiver
 from airfl.scaling.base import SCALAR_BITS
 from airfl.schemes.base import Scheme

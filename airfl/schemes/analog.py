@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from airfl import _checks
-from airfl.channel import Link
+from airfl.link import Link
 from airfl.schemes.base import Scheme
 from airfl.theory.errors import analog_nmse
 

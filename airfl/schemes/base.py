@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from airfl.channel import Link
+from airfl.link import Link
 from airfl.scaling import Scaling
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from airfl import _checks, phy
-from airfl.channel import Link
+from airfl.link import Link
 from airfl.phy import ldpc
 from airfl.phy.fast import Sliced, lane_dtype
 from airfl.schemes.base import Scheme

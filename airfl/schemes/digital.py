@@ -11,7 +11,7 @@ from torch import Tensor
 
 from airfl import _checks, phy
 from airfl._rows import by_rows
-from airfl.channel import Link
+from airfl.link import Link
 from airfl.phy import fast
 from airfl.phy.detection import SliceReceiver, check_receiver
 from airfl.schemes.base import Scheme

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from airfl.channel import Link
+from airfl.link import Link
 from airfl.scaling.base import SCALAR_BITS
 from airfl.schemes.adaptive import HEADROOM
 from airfl.schemes.base import Scheme

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from airfl import _checks
-from airfl.channel import Link
+from airfl.link import Link
 from airfl.phy.detection import check_receiver
 from airfl.phy.fast import energies
 from airfl.scaling.base import SCALAR_BITS

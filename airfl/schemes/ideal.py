@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from airfl.channel import Link
+from airfl.link import Link
 from airfl.schemes.base import Scheme
 
 

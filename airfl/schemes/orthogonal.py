@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from airfl import _checks, phy
-from airfl.channel import Link
 from airfl.channel.settings import capacity
+from airfl.link import Link
 from airfl.scaling.base import SCALAR_BITS
 from airfl.schemes.base import Scheme
 from airfl.theory.quantizer import best_clip, quantizer_error

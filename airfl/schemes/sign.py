@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from airfl import _checks
-from airfl.channel import Link
+from airfl.link import Link
 from airfl.scaling.ranges import FixedRange, MeanMagnitude, Scaling
 from airfl.schemes.base import Scheme
 from airfl.theory.errors import sign_nmse

@@ -9,7 +9,6 @@ from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from torch import Tensor
 
-from airfl._inputs import view_as_tensor
 from airfl.flower.arrays import to_arrays, to_record
 from airfl.lab.data.dataset import Dataset
 from airfl.lab.data.partition import partition
@@ -18,6 +17,7 @@ from airfl.lab.settings.config import Config
 from airfl.lab.training import objectives
 from airfl.lab.training.inputs import dataset_of, model_and_data, outputs_of
 from airfl.lab.training.optimizers import LocalOptimizer
+from airfl.sums.inputs import view_as_tensor
 
 _WEIGHTS, _PARTITION, _BATCHES, _EVALUATION = range(4)
 _EVALUATION_BATCH = 500

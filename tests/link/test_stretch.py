@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from airfl.channel.blocks import Blocks
-from airfl.channel.stretch import Layout, Stretch
+from airfl.link.stretch import Layout, Stretch
 
 
 @pytest.mark.parametrize("pairs", [1, 2, 3, 9])

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from airfl import phy
-from airfl.channel import quick
-from airfl.channel.ledger import Ledger
-from airfl.channel.mixed import Mix
 from airfl.channel.settings import capacity
-from airfl.channel.stretch import Stretch
+from airfl.link import quick
+from airfl.link.ledger import Ledger
+from airfl.link.mixed import Mix
+from airfl.link.stretch import Stretch
 from airfl.phy.detection import SliceReceiver
 from airfl.phy.fast import Sliced, energies, slice_sum
 from airfl.phy.modulation import spacing

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
-from airfl.channel import quick
-from airfl.channel.stretch import Stretch
+from airfl.link import quick
+from airfl.link.stretch import Stretch
 from airfl.phy.detection import BlockReceivers
 from airfl.phy.fast import Sliced, slice_sums
 from airfl.theory.detection import noise_std

@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from airfl import _checks, _inputs
+from airfl import _checks
 from airfl.channel import Channel
-from airfl.result import Result
 from airfl.scaling import Scaling, Whiten
 from airfl.scaling.base import SCALAR_BITS
 from airfl.scaling.values import ClientValues
 from airfl.schemes import Ideal, Scheme
-from airfl.transmission import Radio, Transmission
+from airfl.sums import inputs
+from airfl.sums.result import Result
+from airfl.sums.transmission import Radio, Transmission
 
 FUNCTIONS = ("mean", "weighted-sum", "geometric-mean", "product", "norm", "variance", "max", "min")
 
@@ -58,7 +59,7 @@ def compute(
     tensor([2., 4.])
     """
     radio = Radio.checked(scheme, channel, scaling)
-    values, layout = _inputs.read_values(x)
+    values, layout = inputs.read_values(x)
     name = None
     if not (
         isinstance(function, tuple | list) and len(function) == 2 and all(map(callable, function))
@@ -73,10 +74,10 @@ def compute(
         raise ValueError(
             f"{'weights' if name in ('max', 'min') else 'p'} has no effect on {name or 'a pair'}"
         )
-    weights = _inputs.read_weights(weights, values.clients)
+    weights = inputs.read_weights(weights, values.clients)
     if not weights.any():
         raise ValueError("weights must not all be zero")
-    air = _Sums(Transmission(radio, weights, _inputs.read_seed(seed)), radio)
+    air = _Sums(Transmission(radio, weights, inputs.read_seed(seed)), radio)
     rows = torch.stack([values.row(k) for k in air.transmission.senders]).double()
     if not values.size:
         value = rows[0]

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from airfl._rows import zeros
-from airfl.channel import Link, schedule
 from airfl.channel.blocks import Blocks
-from airfl.channel.stretch import Stretch
+from airfl.link import Link
+from airfl.link import layout as schedule
+from airfl.link.stretch import Stretch
 from airfl.scaling.base import Signal
 from airfl.scaling.values import ClientValues
 from airfl.schemes import Scheme

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import airfl
-from airfl.channel import mixed, schedule
 from airfl.channel.blocks import Blocks
+from airfl.link import layout as schedule
+from airfl.link import mixed
 from airfl.phy.detection import BlockReceivers
 
 # The speakers and true SNR of each block, in turn. The quiet ones draw only their harmful noise.

@@ -4,12 +4,12 @@ from typing import Any
 
 import torch
 
-from airfl import _inputs
 from airfl.channel import Channel
-from airfl.result import Result
 from airfl.scaling import Scaling
 from airfl.schemes import Scheme
-from airfl.transmission import Radio, Transmission
+from airfl.sums import inputs
+from airfl.sums.result import Result
+from airfl.sums.transmission import Radio, Transmission
 
 
 def aggregate(
@@ -50,7 +50,7 @@ def aggregate(
     (tensor([ 0.4062, -0.5000]), 6)
     """
     radio = Radio.checked(scheme, channel, scaling, literal)
-    values, layout = _inputs.read_values(x)
-    weights = _inputs.read_weights(weights, values.clients)
-    transmission = Transmission(radio, weights, _inputs.read_seed(seed))
+    values, layout = inputs.read_values(x)
+    weights = inputs.read_weights(weights, values.clients)
+    transmission = Transmission(radio, weights, inputs.read_seed(seed))
     return layout.of(transmission.result(transmission.sum(values)))

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from airfl._rows import zeros
 from airfl.channel.blocks import Blocks
-from airfl.channel.mixed import Mix
 from airfl.channel.settings import Channel
-from airfl.channel.stretch import Layout
+from airfl.link.mixed import Mix
+from airfl.link.stretch import Layout
 
 # Part of the method, not a tuning of memory: blocks are gathered within so many frames.
 WINDOW_FRAMES = 16

@@ -8,7 +8,7 @@ import torch
 from airfl.channel.blocks import draw_blocks
 from airfl.channel.policies import Floats, Policy
 from airfl.channel.settings import Channel
-from airfl.channel.stretch import Layout, Stretch
+from airfl.link.stretch import Layout, Stretch
 from airfl.theory.distortion import EDGES, Distortion
 
 _GRID_DRAWS = 64  # a grid draws its offsets once, whatever its length

@@ -11,17 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfl._sender import Sender
-from airfl.channel import Channel, Link, Policy, schedule
+from airfl.channel import Channel, Policy
 from airfl.channel.blocks import draw_blocks, own_snrs_db, truncation
-from airfl.channel.distortion import distortion_of
-from airfl.channel.ledger import Ledger
-from airfl.channel.link import Medium
-from airfl.channel.stretch import Layout, Stretch
-from airfl.result import Result
+from airfl.link import Link
+from airfl.link import layout as schedule
+from airfl.link.distortion import distortion_of
+from airfl.link.ledger import Ledger
+from airfl.link.link import Medium
+from airfl.link.stretch import Layout, Stretch
 from airfl.scaling import Scaling, Whiten
 from airfl.scaling.values import ClientValues
 from airfl.schemes import Ideal, Scheme
+from airfl.sums.result import Result
+from airfl.sums.sender import Sender
 
 _LEAST_CHANCE = 1e-4
 

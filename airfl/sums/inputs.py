@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from airfl import _checks
-from airfl.result import Result
 from airfl.scaling.values import ClientValues
+from airfl.sums.result import Result
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 

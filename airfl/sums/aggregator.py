@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfl import _checks, _inputs
+from airfl import _checks
 from airfl._rows import zeros
 from airfl.channel import Channel
 from airfl.compression.base import Compression, Round, Shapes
-from airfl.result import Result
 from airfl.scaling import Scaling
 from airfl.scaling.values import ClientValues
 from airfl.schemes import Scheme
-from airfl.transmission import Radio, Transmission, generator_from
+from airfl.sums import inputs
+from airfl.sums.result import Result
+from airfl.sums.transmission import Radio, Transmission, generator_from
 
 MAX_MEMORY = 2**31  # values in all clients' memories: 8 GiB as float32
 
@@ -81,8 +82,8 @@ class Aggregator:
         `shapes` are those of the arrays that lie end to end in a flat update, for `LowRank`.
         A call that raises changes nothing.
         """
-        values, layout = _inputs.read_values(x)
-        weights = _inputs.read_weights(weights, values.clients)
+        values, layout = inputs.read_values(x)
+        weights = inputs.read_weights(weights, values.clients)
         named = {str(i): tuple(map(int, shape)) for i, shape in enumerate(shapes or [layout.shape])}
         if sum(map(math.prod, named.values())) != values.size:
             raise ValueError(
@@ -91,7 +92,7 @@ class Aggregator:
         for memory in self._memories.values():
             if [own.numel() for own in memory.values()] != list(map(math.prod, named.values())):
                 raise ValueError("x must have the size and shapes that the clients' memories have")
-        ids = None if clients is None else _inputs.read_ids(clients, values.clients)
+        ids = None if clients is None else inputs.read_ids(clients, values.clients)
         before = vars(self).copy()
         try:
             return layout.of(self._round(values, weights, ids, named))

@@ -1,0 +1,1 @@
+"""Whole sums: `aggregate`, `Aggregator` and `compute`, and what they share."""
