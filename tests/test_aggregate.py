@@ -176,17 +176,13 @@ class Once(airfl.Scheme):
         return airfl.phy.unpack(received[0], values.shape[1]) / gain
 
 
-class OwnAnalog(airfl.Analog):
-    """As a user's class, it meets the blocks, and so the noise, in the same order as `Once`."""
-
-
 @pytest.mark.parametrize(
     "channel", [CHANNEL, airfl.Channel(5, fading="rician", power_control="truncated")]
 )
 def test_a_users_scheme_gets_scaling_fading_and_accounting(channel):
     x = normal(4, 9001)
     own = airfl.aggregate(x, Once(), channel, seed=0)
-    analog = airfl.aggregate(x, OwnAnalog(1), channel, seed=0, literal=True)
+    analog = airfl.aggregate(x, airfl.Analog(1), channel, seed=0, literal=True)
     assert torch.allclose(own.value, analog.value, atol=1e-4)
     assert own.channel_uses == analog.channel_uses
     assert torch.allclose(own.power, analog.power)

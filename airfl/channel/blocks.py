@@ -37,6 +37,17 @@ class Blocks:
     course: Complexes | None = None  # as in `Paths`
     leakage: Floats | None = None  # (clients, blocks): interference for a symbol of unit power
     antennas: tuple["Blocks", ...] = ()  # each one alone, for a receiver that adds their energies
+    inverts: bool = True
+
+    @classmethod
+    def plain(cls, clients: int, snr_db: float) -> "Blocks":
+        """Return the channel that only adds noise."""
+        return cls(np.ones((clients, 1), bool), np.ones((clients, 1)), np.array([snr_db]))
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether every symbol meets the same channel."""
+        return len(self.snr_db) == 1 and self.course is None
 
     def __post_init__(self) -> None:
         # Each frame takes its blocks from these, and NumPy would copy a strided array whole for it.
@@ -220,6 +231,7 @@ def _uncontrolled(
         np.broadcast_to(level / mean[:, None], shape),
         snr_db,
         course=paths.course,
+        inverts=False,
     )
 
     def behind(gain: Complexes, noise: Floats | float) -> Blocks:

@@ -59,7 +59,7 @@ class Round:
 
     def send_side_information(self, bits: int) -> None:
         """Count `bits` from each client that travel reliably, outside the superposition."""
-        self._transmission.ledger.side_bits += bits * len(self._transmission.senders)
+        self._transmission.ledger.side_bits += bits
 
     def arrays(self, flat: Tensor) -> dict[str, Tensor]:
         """Return views of (..., n) as (..., *shape), by name."""

@@ -8,7 +8,8 @@ import torch
 from airfl.channel.blocks import draw_blocks
 from airfl.channel.policies import Floats, Policy
 from airfl.channel.settings import Channel
-from airfl.link.stretch import Layout, Stretch
+from airfl.link.layout import Layout
+from airfl.link.stretch import Stretch
 from airfl.theory.distortion import EDGES, Distortion
 
 _GRID_DRAWS = 64  # a grid draws its offsets once, whatever its length
@@ -38,9 +39,10 @@ def _sampled(channel: Channel, seats: tuple[int, ...], slots: int, weights: Floa
     for rng in np.random.default_rng(0).spawn(draws):
         blocks = draw_blocks(channel, seats, weights, range(count), layout.symbols, rng)
         heard = np.flatnonzero(blocks.speaking.any(axis=0))
-        stretch = Stretch(
-            blocks, heard, layout, torch.empty(len(heard) * layout.span, device="cpu")
-        )
+        if not len(heard):
+            continue
+        like = torch.empty(0, device="cpu")
+        stretch = Stretch(blocks, heard, layout, len(heard) * layout.span, like)
         due = blocks.speaking[:, heard].repeat(layout.pairs, axis=1)
         errors = np.stack([stretch.gains([slot]).numpy() for slot in range(slots)][::-1]) - due
         leaked = (
@@ -52,9 +54,10 @@ def _sampled(channel: Channel, seats: tuple[int, ...], slots: int, weights: Floa
         repeated.append(
             ((np.abs(errors.mean(axis=0)) ** 2).sum(axis=0) + leaked / slots) / due.sum(axis=0)
         )
-    ranked = np.sort(np.hstack(by_slot), axis=1)
-    if not (size := ranked.shape[1]):
+    if not by_slot:
         return Distortion()
+    ranked = np.sort(np.hstack(by_slot), axis=1)
+    size = ranked.shape[1]
     edges = np.minimum((np.array(EDGES) * size).astype(int), size - 1)
     classes = [
         ranked[:, a : max(b, a + 1)].mean(axis=1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,93 +13,92 @@ from torch import Tensor
 from airfl._rows import zeros
 from airfl.channel.blocks import Blocks
 from airfl.channel.settings import Channel
-from airfl.link.mixed import Mix
-from airfl.link.stretch import Layout
 
 # Part of the method, not a tuning of memory: blocks are gathered within so many frames.
 WINDOW_FRAMES = 16
 
 
-class Group(NamedTuple):
-    """A frame of whole blocks with one number of speakers and one SNR, as the receiver knows it.
+@dataclass(frozen=True)
+class Layout:
+    """A block holds all `slots` of `pairs` pairs. The last slot, the top slice's, goes first."""
 
-    With a `mix`, they are the most speakers and the least SNR.
-    """
+    slots: int
+    pairs: int
+
+    @classmethod
+    def of(cls, channel: Channel, slots: int, length: int) -> "Layout":
+        """Return how `length` values of a scheme with `slots` lie in the channel's blocks."""
+        name, symbols, pairs = "coherence", channel.coherence, (length + 1) // 2
+        if channel.is_plain:
+            return cls(slots, pairs)
+        if channel.ofdm:
+            name, symbols = "pilot_interval", channel.ofdm.pilot_interval
+        if symbols < slots:
+            raise ValueError(
+                f"{name} must be at least the scheme's {slots} slots, so that the same clients "
+                f"send every slot of a value (got {symbols})"
+            )
+        return cls(slots, symbols // slots if channel.ofdm else min(symbols // slots, pairs))
+
+    @property
+    def span(self) -> int:
+        """Values in a block."""
+        return 2 * self.pairs
+
+    @property
+    def symbols(self) -> int:
+        """Symbols in a block."""
+        return self.slots * self.pairs
+
+
+class Frame(NamedTuple):
+    """Values, (clients, n), in blocks of one number of speakers and one SNR, as it is known."""
 
     values: Tensor
     blocks: NDArray[np.int_]
-    speakers: int
     snr_db: float
-    mix: Mix | None
+    start: int | None = None  # where the values lie in the signal, if they lie side by side
 
 
-def layout_of(channel: Channel, slots: int, length: int) -> Layout:
-    """Return how `length` values of a scheme with `slots` lie in the channel's blocks."""
-    name, symbols = "coherence", channel.coherence
-    if channel.ofdm:
-        name, symbols = "pilot_interval", channel.ofdm.pilot_interval
-    if symbols < slots:
-        raise ValueError(
-            f"{name} must be at least the scheme's {slots} slots, so that the same clients send "
-            f"every slot of a value (got {symbols})"
-        )
-    return Layout(
-        slots, symbols // slots if channel.ofdm else min(symbols // slots, (length + 1) // 2)
-    )
+def in_order(pieces: Iterator[Tensor], length: int, blocks: Blocks, least: int) -> Iterator[Frame]:
+    """Yield a signal's own `pieces`, with a last one of under `least` values joined on."""
+    start = 0
+    for piece in pieces:
+        if 0 < length - start - piece.shape[1] < least:
+            piece = torch.cat([piece, *pieces], dim=1)
+        yield Frame(piece, np.zeros(1, int), float(blocks.snr_db[0]), start)
+        start += piece.shape[1]
 
 
-def groups(
-    frames: Iterator[Tensor], length: int, blocks: Blocks, span: int, frame: int, pointwise: bool
-) -> Iterator[Group]:
-    """Regroup `length` values into frames of about `frame`. Each lasts until the next is made.
-
-    For a `pointwise` scheme the blocks stay in order, so a group may be mixed.
-    """
-    snr_db = blocks.snr_db
-    known = snr_db if (snr_db == snr_db[0]).all() else np.floor(snr_db)
-    known, speakers = (
-        np.resize(own, math.ceil(length / span)) for own in (known, blocks.speaking.sum(axis=0))
-    )
-    state = np.zeros(len(known)) if pointwise else Mix(speakers, known).states()
-    for values, own in _gathered(frames, length, span, frame, state):
-        mix = Mix(speakers[own], known[own])
-        mixed = pointwise and np.ptp(mix.states())
-        most, least = int(mix.speakers.max()), float(mix.snr_db.min())
-        yield Group(values, own, most, least, mix if mixed else None)
-
-
-def _gathered(
-    frames: Iterator[Tensor], length: int, span: int, frame: int, state: np.ndarray
-) -> Iterator[tuple[Tensor, NDArray[np.int_]]]:
-    """Yield (values, the blocks that they fill), with the blocks of one `state` together."""
-    varies = bool(np.ptp(state))
-    state = (state - state.min()).astype(np.min_scalar_type(int(np.ptp(state))))  # quick to sort
-    in_frame = math.ceil(frame / span)
+def gathered(
+    pieces: Iterator[Tensor], length: int, blocks: Blocks, span: int, frame: int
+) -> Iterator[Frame]:
+    """Regroup `length` values into frames of about `frame`, each of blocks that are alike."""
+    snr_db, count = blocks.snr_db, math.ceil(length / span)
+    known = np.resize(snr_db if (snr_db == snr_db[0]).all() else np.floor(snr_db), count)
+    kind = np.resize(blocks.speaking.sum(axis=0), count) * 1024 + np.floor(known).clip(-512, 511)
+    kind = (kind - kind.min()).astype(np.min_scalar_type(int(np.ptp(kind))))  # quick to sort
+    in_frame, reader = math.ceil(frame / span), _Reader(pieces)
+    size = in_frame * (WINDOW_FRAMES if kind.any() else 1)
     # The last window also takes what is left over, so that no frame is needlessly short.
-    size = in_frame * (WINDOW_FRAMES if varies else 1)
-    windows = np.split(np.arange(len(state)), range(size, len(state) - size // 2, size))
-    reader, buffer = _Reader(frames), None
-    for window in windows:
-        order = np.argsort(state[window], kind="stable")
-        count = min(len(window) * span, length - int(window[0]) * span)
-        places = np.empty_like(order)
+    for window in np.split(np.arange(count), range(size, count - size // 2, size)):
+        order = np.argsort(kind[window], kind="stable")
+        places, buffer = np.empty_like(order), None
         places[order] = np.arange(len(order))
-        for start, piece in reader.take(count):
+        for start, piece in reader.take(min(len(window) * span, length - int(window[0]) * span)):
             if buffer is None:
-                buffer = zeros(
-                    (len(piece), max(map(len, windows)), span), piece.dtype, piece.device
-                )
-            if varies:
-                _deal(piece, start, buffer, torch.from_numpy(places).to(piece.device))
-            else:
-                buffer.flatten(1)[:, start : start + piece.shape[1]] = piece
+                buffer = zeros((len(piece), len(window), span), piece.dtype, piece.device)
+            _deal(piece, start, buffer, torch.from_numpy(places).to(piece.device))
         assert buffer is not None
-        ends = np.flatnonzero(np.diff(state[window][order])) + 1
-        for run in np.split(np.arange(len(window)), ends):
+        for run in np.split(
+            np.arange(len(window)), np.flatnonzero(np.diff(kind[window][order])) + 1
+        ):
             for part in np.array_split(run, max(1, round(len(run) / in_frame))):
                 own = window[order[part]]
-                count = (len(own) - 1) * span + min(span, length - int(own[-1]) * span)
-                yield buffer.flatten(1)[:, part[0] * span :][:, :count], own
+                values = (len(own) - 1) * span + min(span, length - int(own[-1]) * span)
+                yield Frame(
+                    buffer.flatten(1)[:, part[0] * span :][:, :values], own, float(known[own[0]])
+                )
 
 
 class _Reader:

@@ -1,9 +1,11 @@
-"""The running account of one round: channel uses, airtime, energy, side information, plans."""
+"""The running account of one round: channel uses, energy, side information, plans."""
 
 from collections import Counter
 from collections.abc import Hashable
 
 import numpy as np
+
+from airfl.link.stretch import Stretch
 
 
 class Ledger:
@@ -16,8 +18,31 @@ class Ledger:
         self.transmit_energy = np.zeros(clients)
         # Symbols in which each client may speak: all of them, except under TDMA.
         self.turns = np.zeros(clients)
-        self.side_bits = 0
+        self.turn_rates = np.ones(clients)  # bits a symbol, for a client that has the channel alone
+        self.turn_powers = np.ones(clients)
+        self.side_bits = 0  # of each client
         self.plans: Counter[Hashable] = Counter()
         self.values = self.lost_values = self.blocks = self.failed_blocks = 0
         self.silent_values = np.zeros(clients)
         self.snrs_db: list[np.ndarray] = []
+
+    def book(self, stretch: Stretch, slots: int, energy: np.ndarray) -> np.ndarray:
+        """Book `slots` symbols a pair, of `energy`, (clients, blocks); return the mean powers."""
+        uses = slots * ((stretch.values + 1) // 2)
+        self.book_silence(uses)
+        self.energy += np.einsum("kb,kb->k", energy, stretch.speaking)
+        self.transmit_energy += np.einsum("kb,kb->k", energy, stretch.cost)
+        return np.asarray(energy.sum(axis=1) / max(uses, 1))
+
+    def book_silence(self, uses: float) -> None:
+        """Book symbols in which all clients may speak."""
+        self.channel_uses += uses
+        self.turns += uses
+
+    def book_turns(self, bits: int) -> None:
+        """Book `bits` from each client in turn, at its own rate and power."""
+        turns = bits / self.turn_rates
+        self.channel_uses += float(turns.sum())
+        self.turns += turns
+        self.energy += turns
+        self.transmit_energy += turns * self.turn_powers

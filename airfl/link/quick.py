@@ -1,109 +1,74 @@
-"""Integer slices under perfect inversion, where the receiver sees only each slice's sum.
+"""The quick path: the literal path's sums, from the real values and without building a symbol.
 
-This has the distribution of modulate, superpose and detect, without the symbols. Noise inside the
-receiver's margin changes nothing. Where little falls outside it, only those samples are drawn, from
-the normal tail, which has the same distribution as drawing all of them.
+The channel is linear, so gains can be applied to the values, and noise to their sum.
 """
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
-from typing import TypeVar
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from scipy import special
 from torch import Tensor
 
+from airfl.link import rare_errors
+from airfl.link.literal import LiteralPath
 from airfl.phy.detection import SliceReceiver
-from airfl.phy.fast import lane_dtype, slice_sum
-
-# Beyond this margin, in noise deviations, drawing only the harmful noise is the cheaper way.
-SPARSE_MARGIN = 1.7
-
-Kind = TypeVar("Kind")
+from airfl.phy.fast import Sliced, energies
+from airfl.theory.detection import noise_std
 
 
-def received_total(
-    indices: Tensor,
-    receivers: Sequence[SliceReceiver],
-    dtype: torch.dtype,
-    generator: torch.Generator,
-    calm: Tensor | None,
-) -> Tensor:
-    """Return the assembled sum û, (values,), of indices (clients, values) in `lane_dtype`.
+class QuickPath(LiteralPath):
+    """Equal to the literal path without noise, and in distribution with it."""
 
-    `receivers` holds each slot's decision rule, least significant first. The result is the exact
-    sum of the indices, plus each slot's detection errors at that slot's weight. `calm`, (values,)
-    and at most 1, is the true deviation of the noise over the one that the receivers assume.
-    """
-    widths = [receiver.width for receiver in receivers]
-    total = exact_total(indices, widths, dtype)
-    for receiver, shifts in runs(receivers, widths):
-        if receiver.sigma == 0:
-            continue
-        if receiver.margin() > SPARSE_MARGIN * receiver.sigma and indices.device.type == "cpu":
-            chance = math.erfc(receiver.margin() / receiver.sigma / math.sqrt(2))
-            rng, trials = rng_from(generator), len(shifts) * len(total)
-            hit = rng.choice(trials, rng.binomial(trials, chance), replace=False, shuffle=False)
-            slots, columns = np.divmod(hit, len(total))
-            tail = tails(np.full(len(hit), chance), rng) * receiver.sigma
-            if calm is not None:
-                tail *= calm.numpy()[columns]
-            add_rare_errors(total, indices, shifts, slots, columns, tail, receiver.decide)
-            continue
-        for below in shifts:
-            sums = slice_sum(indices, below, receiver.width).to(dtype)
-            noise = torch.empty_like(sums).normal_(std=receiver.sigma, generator=generator)
-            noisy = (
-                noise.add_(sums) if calm is None else torch.addcmul(sums, noise, calm, out=noise)
-            )
-            total.add_(receiver.decide(noisy).sub_(sums), alpha=1 << below)
-    return total
+    def analog(self, values: Tensor, slots: int, amplitude: float) -> Tensor:
+        stretch = self.stretch
+        spent = energies(values, stretch.span) * slots * amplitude**2
+        variance = stretch.noise(self.ledger.book(stretch, slots, spent))
+        # The mean of L repetitions carries one Gaussian noise of 1/L the variance.
+        deviation = np.sqrt(variance / (2 * slots)) / amplitude
+        return self._noisy(stretch.arriving(values, range(slots)), deviation)
 
+    def slices(self, sliced: Sliced, powers: Sequence[float], slot: int) -> Iterator[Tensor]:
+        heard, deviations = self._sent(sliced, powers)
+        for index, deviation in enumerate(deviations):
+            yield self._noisy(self._arriving(heard, index, slot), deviation)
 
-def exact_total(indices: Tensor, widths: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """Return the sum of indices (clients, values), which have slices of `widths`, in `dtype`."""
-    wide = lane_dtype((sum(widths),), len(indices))
-    total = indices.new_empty(indices.shape[1], dtype=dtype)
-    for part, own in zip(total.split(2**17), indices.split(2**17, dim=1), strict=True):
-        part.copy_(own.to(wide).sum(dim=0, dtype=wide))  # the wider copy stays in cache
-    return total
+    def detected(
+        self, sliced: Sliced, powers: Sequence[float], slot: int, receivers: Sequence[SliceReceiver]
+    ) -> Tensor:
+        heard, deviations = self._sent(sliced, powers)
+        rare = rare_errors.slices_with(heard, receivers) if self.stretch.blocks.is_perfect else {}
+        total = heard.total(rare)
+        rare_errors.add(total, heard, rare, deviations, self.stretch.span, self.noise)
+        for index, (shift, _) in enumerate(sliced.places):
+            if index not in rare:
+                samples = self._noisy(self._arriving(heard, index, slot), deviations[index])
+                total.add_(receivers[index].facing(samples, 0).decide(samples), alpha=1 << shift)
+        return total
 
+    def _sent(self, sliced: Sliced, powers: Sequence[float]) -> tuple[Sliced, list[np.ndarray]]:
+        """Book slices. Return the speakers', and each one's noise in steps, (blocks,)."""
+        stretch = self.stretch
+        mean = self.ledger.book(stretch, len(powers), sliced.spent(powers, stretch.span))
+        relative = {
+            power: np.sqrt(stretch.noise(mean * power * len(powers) / sum(powers)) / power)
+            for power in set(powers)
+        }
+        deviations = [
+            noise_std(width, 0) * relative[power]
+            for width, power in zip(sliced.slices, powers, strict=True)
+        ]
+        return Sliced(stretch.muted(sliced.indices), sliced.slices, sliced.dtype), deviations
 
-def runs(kinds: Sequence[Kind], widths: Sequence[int]) -> Iterator[tuple[Kind, range]]:
-    """Yield the kind of each run of like slots, and the bits below each slot of the run."""
-    shift = 0
-    for (kind, width), alike in groupby(zip(kinds, widths, strict=True)):
-        shifts = range(shift, shift + width * len(list(alike)), width)
-        shift = shifts.stop
-        yield kind, shifts
+    def _arriving(self, sliced: Sliced, index: int, slot: int) -> Tensor:
+        """Return one slice's sums in steps, (n,), before noise."""
+        stretch = self.stretch
+        if stretch.blocks.is_perfect:
+            return sliced.sum(index)
+        centre = ((1 << sliced.slices[index]) - 1) / 2
+        rows = sliced.slice(index).to(sliced.dtype).sub_(centre)
+        return stretch.arriving(rows, [slot + index]).add_(centre * stretch.speakers)
 
-
-def rng_from(generator: torch.Generator) -> np.random.Generator:
-    """Return a NumPy generator that follows from a torch one."""
-    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device="cpu")))
-
-
-def tails(chances: NDArray[np.float64], rng: np.random.Generator) -> NDArray[np.float64]:
-    """Draw a standard normal from each two-sided tail that has the given chance."""
-    size = special.ndtri((1 - rng.random(len(chances))) * chances / 2)
-    return np.copysign(size, rng.random(len(chances)) - 0.5)
-
-
-def add_rare_errors(
-    total: Tensor,
-    indices: Tensor,
-    shifts: range,
-    slots: NDArray[np.int_],
-    columns: NDArray[np.int_],
-    noise: NDArray[np.float64],
-    decide: Callable[[Tensor], Tensor],
-) -> None:
-    """Add the errors that `noise` causes in single samples, each in a column and a run's slot."""
-    hit, out = indices.numpy().take(columns, axis=1), total.numpy()
-    below, mask = shifts.start + slots * shifts.step, (1 << shifts.step) - 1
-    sums = ((hit >> below.astype(hit.dtype)) & mask).sum(axis=0, dtype=hit.dtype)
-    errors = (decide(torch.from_numpy(sums + noise)).numpy() - sums) * (1 << below)
-    np.add.at(out, columns, errors.astype(out.dtype))
+    def _noisy(self, total: Tensor, deviation: np.ndarray) -> Tensor:
+        """Add noise of each block's `deviation`, in place."""
+        noise = torch.empty_like(total).normal_(generator=self.noise)
+        return total.add_(noise.mul_(self.stretch.by_value(deviation, total.dtype)))

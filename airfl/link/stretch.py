@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,68 +10,59 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from airfl.channel.blocks import Blocks
+from airfl.link.layout import Layout
 
 _PAIRS_IN_ROW = 8  # a matrix product with shorter rows is several times slower
 _BATCHED_FROM = 32  # values in a block, from which one small product a block is the quicker way
 
 
-@dataclass(frozen=True)
-class Layout:
-    """A block holds all `slots` of `pairs` pairs. The last slot, the top slice's, goes first."""
-
-    slots: int
-    pairs: int
-
-    @property
-    def span(self) -> int:
-        """Values in a block."""
-        return 2 * self.pairs
-
-    @property
-    def symbols(self) -> int:
-        """Symbols in a block."""
-        return self.slots * self.pairs
-
-
 class Stretch:
-    """The blocks `which`, end to end, under the frame `like`. The last may be partly empty."""
+    """The blocks `which`, end to end, under `values` values. The last may be partly empty.
+
+    Tensors take the dtype and the device of `like`.
+    """
 
     def __init__(
-        self, blocks: Blocks, which: NDArray[np.int_], layout: Layout, like: Tensor
+        self, blocks: Blocks, which: NDArray[np.int_], layout: Layout, values: int, like: Tensor
     ) -> None:
-        self._blocks, self._layout, self._like = blocks, layout, like
-        self._which = which % len(blocks.snr_db)
-        in_a_run = (np.diff(self._which) == 1).all()
-        self._run = slice(self._which[0], self._which[-1] + 1) if in_a_run else None
-        self.span, self.values = layout.span, like.shape[-1]
-        self.sizes = np.minimum(self.span, self.values - self.span * np.arange(len(which)))
-        self.speaking = self._own(blocks.speaking)
-        self.cost = self._own(blocks.cost)
-        self.snr_db = self._own(blocks.snr_db)
-        self.is_perfect = blocks.is_perfect
-        self.drifts = blocks.course is not None
+        if blocks.is_steady:  # one block, as long as it needs to be
+            which, layout = which[:1], Layout(layout.slots, max((values + 1) // 2, 1))
+        self.blocks, self.values, self.span = blocks, values, layout.span
+        self._which, self._layout, self._like = which % len(blocks.snr_db), layout, like
+        self.speaking, self.cost = self._own(blocks.speaking), self._own(blocks.cost)
+        self.speakers = int(self.speaking[:, 0].sum())  # as many in each block of a frame
         self._in_row = math.ceil(_PAIRS_IN_ROW / layout.pairs)  # blocks
 
-    @cached_property
-    def lost(self) -> int:
-        """Values in blocks in which nobody speaks."""
-        return int(self.sizes[~self.speaking.any(axis=0)].sum())
+    @property
+    def sizes(self) -> NDArray[np.int_]:
+        """The number of values in each block."""
+        return np.minimum(self.span, self.values - self.span * np.arange(len(self._which)))
+
+    def resized(self, values: int) -> "Stretch":
+        """Return the stretch under another number of values, which a steady channel allows."""
+        if (values + 1) // 2 == (self.values + 1) // 2:
+            return self
+        return Stretch(self.blocks, self._which, self._layout, values, self._like)
 
     def antennas(self) -> list["Stretch"]:
-        """Return the stretch at each antenna alone, if they are not combined for good."""
-        alone = self._blocks.antennas or (self._blocks,)
-        return [Stretch(blocks, self._which, self._layout, self._like) for blocks in alone]
+        """Return the stretch at each antenna alone."""
+        alone = self.blocks.antennas or (self.blocks,)
+        return [Stretch(own, self._which, self._layout, self.values, self._like) for own in alone]
 
-    def by_block(self, rows: Tensor, fill: float = 0) -> Tensor:
-        """Return (..., n) as (..., blocks, span), padded with `fill`."""
+    def by_block(self, rows: Tensor) -> Tensor:
+        """Return (..., n) as (..., blocks, span), padded with zeros."""
         if missing := len(self._which) * self.span - rows.shape[-1]:
-            rows = torch.nn.functional.pad(rows, (0, missing), value=fill)
+            rows = torch.nn.functional.pad(rows, (0, missing))
         return rows.unflatten(-1, (-1, self.span))
 
-    def by_value(self, numbers: NDArray[np.float64], dtype: torch.dtype) -> Tensor:
-        """Return a number for each block, (blocks,), as one for each value, (n,)."""
-        column = torch.from_numpy(numbers).to(dtype).to(self._like.device)[:, None]
-        return column.expand(-1, self.span).flatten()[: self.values]
+    def by_value(
+        self, numbers: NDArray[np.float64], dtype: torch.dtype | None = None
+    ) -> Tensor | float:
+        """Return a number for each block as one for each value, (n,), or as one for all."""
+        if (numbers == numbers[0]).all():
+            return float(numbers[0])
+        column = torch.from_numpy(numbers).to(dtype or self._like.dtype).to(self._like.device)
+        return column[:, None].expand(-1, self.span).flatten()[: self.values]
 
     def muted(self, rows: Tensor) -> Tensor:
         """Return (clients, n) with zeros where a client is silent."""
@@ -83,45 +73,32 @@ class Stretch:
 
     def noise(self, power: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the variance of noise and leakage in each block, for mean powers (clients,)."""
-        return np.asarray(
-            self._thermal
-            + (0 if self._leakage is None else power.astype(np.float32) @ self._leakage)
-        )
+        leaked = 0 if self._leakage is None else power.astype(np.float32) @ self._leakage
+        return np.asarray(self._thermal + leaked)
 
     def gains(self, slots: Sequence[int]) -> Tensor:
         """Return the complex gain on each pair, (clients, pairs), averaged over `slots`."""
-        if not self.drifts:
+        if self.blocks.course is None:
             return self._gain[0, ..., None].expand(-1, -1, self._layout.pairs).flatten(1)
         first, *others = (self._courses[slot % self._layout.slots] for slot in slots)
         course = sum(others, first) / len(slots) if others else first
         gains = torch.view_as_complex((self._by_node @ course).view(len(course), -1, 2))
         return gains[:, : len(self._which) * self._layout.pairs]
 
-    def arriving(self, rows: Tensor, slots: Sequence[int], centre: float = 0) -> Tensor:
-        """Return Σ_k gain_k·(x_k − centre), (n,), for real (clients, n) paired into symbols.
-
-        With a `centre`, `rows` may be overwritten.
-        """
-        count = rows.shape[1]
-        batched = self._blocks.gain is not None and not self.drifts and self.span >= _BATCHED_FROM
-        if centre and not batched:
-            rows.sub_(centre)
-        if self._blocks.gain is None:
+    def arriving(self, rows: Tensor, slots: Sequence[int]) -> Tensor:
+        """Return Σ_k gain_k·x_k, (n,), for real (clients, n) paired into symbols."""
+        if self.blocks.gain is None:
             return self.muted(rows).sum(dim=0)
-        if not batched:
-            pairs = torch.view_as_complex(self.by_block(rows).contiguous().view(len(rows), -1, 2))
-            gains = self.gains(slots)
-            terms = gains.mul_(pairs) if self.drifts else gains * pairs
-            return torch.view_as_real(terms).sum(dim=0).flatten()[:count]
-        gain = self._real_gain.to(rows)
-        parts = gain @ self.by_block(rows, centre).transpose(0, 1)  # (blocks, 2, span)
-        if centre:  # the sum is far fewer numbers to centre than the rows
-            parts.sub_(gain.sum(dim=2, keepdim=True), alpha=centre)
-        direct, crossed = torch.view_as_complex(parts.unflatten(2, (-1, 2))).unbind(1)
-        return torch.view_as_real(direct.add(crossed, alpha=1j)).flatten()[:count]
+        if self.blocks.course is None and self.span >= _BATCHED_FROM:
+            gain = torch.view_as_real(self._gain[0]).permute(1, 2, 0).contiguous().to(rows)
+            parts = gain @ self.by_block(rows).transpose(0, 1)  # (blocks, 2, span)
+            direct, crossed = torch.view_as_complex(parts.unflatten(2, (-1, 2))).unbind(1)
+            return torch.view_as_real(direct.add(crossed, alpha=1j)).flatten()[: rows.shape[1]]
+        pairs = torch.view_as_complex(self.by_block(rows).contiguous().view(len(rows), -1, 2))
+        return torch.view_as_real(self.gains(slots) * pairs).sum(dim=0).flatten()[: rows.shape[1]]
 
     def _own(self, array: np.ndarray) -> np.ndarray:
-        return array[..., self._run] if self._run else array.take(self._which, axis=-1)
+        return array.take(self._which, axis=-1)
 
     def _on_device(self, array: np.ndarray) -> Tensor:
         kind = torch.promote_types(self._like.dtype, torch.complex64)
@@ -129,7 +106,7 @@ class Stretch:
 
     @cached_property
     def _gain(self) -> Tensor:
-        gain = self._blocks.gain
+        gain = self.blocks.gain
         return self._on_device(self.speaking[None] if gain is None else self._own(gain))
 
     @cached_property
@@ -142,13 +119,9 @@ class Stretch:
         return parts.view(len(parts), gain.shape[2] // self._in_row, -1)
 
     @cached_property
-    def _real_gain(self) -> Tensor:
-        return torch.view_as_real(self._gain[0]).permute(1, 2, 0).contiguous()
-
-    @cached_property
     def _courses(self) -> Tensor:
         """By slot and client, the real matrix from a row of `_by_node` to its pairs' gains."""
-        course = self._on_device(np.asarray(self._blocks.course))
+        course = self._on_device(np.asarray(self.blocks.course))
         by_slot = course.unflatten(2, (self._layout.slots, -1)).permute(2, 0, 1, 3).flip(0)
         parts = torch.view_as_real(torch.stack([by_slot, 1j * by_slot], dim=3))
         one_block = parts.flatten(4).flatten(2, 3).contiguous()
@@ -157,8 +130,8 @@ class Stretch:
 
     @cached_property
     def _leakage(self) -> np.ndarray | None:
-        return None if self._blocks.leakage is None else self._own(self._blocks.leakage)
+        return None if self.blocks.leakage is None else self._own(self.blocks.leakage)
 
     @cached_property
     def _thermal(self) -> np.ndarray:
-        return np.asarray(10 ** (-self.snr_db / 10))
+        return np.asarray(10 ** (-self._own(self.blocks.snr_db) / 10))

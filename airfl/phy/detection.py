@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from airfl import _checks
@@ -101,7 +99,7 @@ class SliceReceiver:
         mean, variance = self.top / 2, prior_variance(self.width, self.clients)
         if self.prior == "fitted":
             mean, variance = posterior.fit_moments(samples, self.sigma, variance)
-        linear = (samples - mean).mul_(variance / (variance + self.sigma**2)).add_(mean)
+        linear = (samples - mean).mul_(self._shrinkage(variance)).add_(mean)
         if self.detector == "map":
             return linear.round_().clamp_(0, self.top)
 
@@ -112,40 +110,18 @@ class SliceReceiver:
 
     def margin(self) -> float:
         """Return the largest noise that cannot change any decision; 0 or less if there is none."""
-        if self.detector == "mmse" or self.prior == "fitted":
-            return 0.0
         if self.detector == "ml" or self.sigma < 0.01:
             return 0.5
+        if self.detector == "mmse" or self.prior == "fitted":
+            return 0.0
         if self.detector == "map":
-            return 0.5 - (self.top - 1) / 2 * (1 / theory.shrinkage(self.clients, self.snr_db) - 1)
+            shrinkage = self._shrinkage(prior_variance(self.width, self.clients))
+            return 0.5 - (self.top - 1) / 2 * (1 / shrinkage - 1)
         return _exact_margin(self)
 
-
-class BlockReceivers(NamedTuple):
-    """The "map" or "ml" rule for one slot in many blocks, which differ in clients or SNR."""
-
-    top: NDArray[np.float64]
-    shrinkage: NDArray[np.float64]
-    offset: NDArray[np.float64]  # which keeps the centre in place
-
-    @classmethod
-    def of(
-        cls, width: int, clients: NDArray[np.int_], snr_db: NDArray[np.float64], detector: str
-    ) -> "BlockReceivers":
-        """Return the rules for `clients` and `snr_db`, (blocks,), under the uniform prior."""
-        pull = 10 ** (-snr_db / 10) / clients.clip(min=1) * (detector == "map")
-        top, shrinkage = clients.astype(float) * (2**width - 1), 1 / (1 + pull)
-        return cls(top, shrinkage, top / 2 * (1 - shrinkage))
-
-    def margins(self) -> NDArray[np.float64]:
-        """Return `SliceReceiver.margin` for each block."""
-        return 0.5 - (self.top - 1) / 2 * (1 / self.shrinkage - 1)
-
-    @staticmethod
-    def decide(samples: Tensor, top: Tensor, shrinkage: Tensor, offset: Tensor) -> Tensor:
-        """Return the estimated sums, given each sample's rule. Overwrites `samples`."""
-        torch.addcmul(offset, samples, shrinkage, out=samples).round_().clamp_(min=0)
-        return torch.minimum(samples, top, out=samples)
+    def _shrinkage(self, variance: float) -> float:
+        """Return the factor by which a normal prior pulls a sample towards its mean."""
+        return variance / (variance + self.sigma**2)
 
 
 @lru_cache(maxsize=16)

@@ -1,6 +1,6 @@
 """Slices in narrow integers, and what they cost, without building a symbol."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,27 +9,51 @@ from torch import Tensor
 
 from airfl._rows import by_rows
 from airfl.phy.modulation import spacing
-from airfl.phy.slicing import bits_below
+from airfl.phy.slicing import bit_field, bits_below
 
 _NORM_RUN = 1024  # a norm needs no temporary, but loses precision on longer runs
 
 
 class Sliced:
-    """Indices (clients, values) in `lane_dtype`, and their `slices`, least significant first."""
+    """Indices (clients, values) in `lane_dtype`, and their `slices`, least significant first.
 
-    def __init__(self, indices: Tensor, slices: Sequence[int]) -> None:
-        self.indices, self.slices = indices, tuple(slices)
+    `dtype` is the float in which their sums are received.
+    """
+
+    def __init__(self, indices: Tensor, slices: Sequence[int], dtype: torch.dtype) -> None:
+        self.indices, self.slices, self.dtype = indices, tuple(slices), dtype
         self.places = list(zip(bits_below(slices), slices, strict=True))
-        self._measured: dict[tuple[int, int | None], np.ndarray] = {}
+        self._measured: dict[tuple[int, int], np.ndarray] = {}
 
     def slice(self, index: int) -> Tensor:
         """Return one slice, (clients, values)."""
-        return _slice(self.indices, *self.places[index])
+        own: Tensor = bit_field(self.indices, *self.places[index])
+        return own
 
-    def spent(self, powers: Sequence[float], span: int | None) -> np.ndarray:
+    def sum(self, index: int) -> Tensor:
+        """Return one slice's sum over the clients, (values,)."""
+        return slice_sum(self.indices, *self.places[index]).to(self.dtype)
+
+    def sums_at(self, columns: np.ndarray, shifts: np.ndarray, width: int) -> np.ndarray:
+        """Return single sums over the clients, each of one column and the slice at its shift."""
+        own = self.indices.numpy().take(columns, axis=1)
+        return np.asarray(bit_field(own, shifts.astype(own.dtype), width).sum(0, dtype=own.dtype))
+
+    def total(self, which: Collection[int]) -> Tensor:
+        """Return the sum of the indices, (values,), counting only the slices `which`."""
+        total = self.indices.new_zeros(self.indices.shape[1], dtype=self.dtype)
+        if not which:
+            return total
+        mask = sum((1 << self.slices[i]) - 1 << self.places[i][0] for i in which)
+        kept = self.indices if len(which) == len(self.slices) else self.indices & mask
+        wide = lane_dtype((sum(self.slices),), len(kept))
+        return total.copy_(kept.to(wide).sum(dim=0, dtype=wide))
+
+    def spent(self, powers: Sequence[float], span: int | None = None) -> np.ndarray:
         """Return Σ|symbol|² of all slices at their `powers`, over each `span`: (clients, spans)."""
         clients, values = self.indices.shape
-        sizes = np.minimum(span or values, np.arange(values, 0, -(span or values)))
+        span = min(span or values, values)
+        sizes = np.minimum(span, np.arange(values, 0, -span))
         # 4-QAM has a constant envelope.
         steady = sum(power for power, width in zip(powers, self.slices, strict=True) if width == 1)
         total = sizes * (steady / 2)
@@ -37,7 +61,7 @@ class Sliced:
             total = total if width == 1 else total + self._energies(index, span) * powers[index]
         return np.broadcast_to(total, (clients, len(sizes)))
 
-    def _energies(self, index: int, span: int | None) -> np.ndarray:
+    def _energies(self, index: int, span: int) -> np.ndarray:
         if (index, span) not in self._measured:
             shift, width = self.places[index]
             squares = by_rows(partial(_squares, shift=shift, width=width, span=span), self.indices)
@@ -70,29 +94,12 @@ def slice_sum(indices: Tensor, shift: int, width: int) -> Tensor:
     return (words >> shift).bitwise_and_(mask).sum(dim=0).view(indices.dtype)[:values]
 
 
-def slice_sums(indices: np.ndarray, shifts: range) -> np.ndarray:
-    """Return `slice_sum` of (clients, ...) for slices of width `shifts.step`: (shifts, ...).
-
-    NumPy takes half of torch's time on a small part of a frame.
-    """
-    rows, lanes = indices.reshape(len(indices), -1), 8 // indices.itemsize
-    if missing := -rows.shape[1] % lanes:
-        rows = np.pad(rows, ((0, 0), (0, missing)))
-    words = rows.view(np.int64)
-    mask = np.full(lanes, (1 << shifts.step) - 1, rows.dtype).view(np.int64)
-    sums = np.stack([((words >> shift) & mask).sum(axis=0) for shift in shifts]).view(rows.dtype)
-    return sums[:, : indices[0].size].reshape(-1, *indices.shape[1:])
-
-
-def _slice(indices: Tensor, shift: int, width: int) -> Tensor:
-    return (indices >> shift).bitwise_and_((1 << width) - 1)
-
-
 def _squares(indices: Tensor, shift: int, width: int, span: int | None) -> Tensor:
-    return _square_sums(_slice(indices, shift, width).float().sub_(((1 << width) - 1) / 2), span)
+    return _square_sums(bit_field(indices, shift, width).float().sub_(((1 << width) - 1) / 2), span)
 
 
 def _square_sums(rows: Tensor, span: int | None) -> Tensor:
+    span = span if span and span < rows.shape[1] else None
     run = span or _NORM_RUN
     body, tail = rows.tensor_split([rows.shape[1] // run * run], dim=1)
     parts = [body.unflatten(1, (-1, run))] + [tail[:, None]] * bool(tail.shape[1])

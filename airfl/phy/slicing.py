@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +19,12 @@ def slice_bits(indices: Tensor, slices: Sequence[int]) -> Tensor:
     if indices.is_floating_point():
         raise TypeError(f"indices must be integers (got {indices.dtype})")
     pairs = zip(bits_below(slices), slices, strict=True)
-    return torch.stack([(indices >> shift) & ((1 << width) - 1) for shift, width in pairs], dim=-2)
+    return torch.stack([bit_field(indices, *place) for place in pairs], dim=-2)
+
+
+def bit_field(indices: Any, shift: Any, width: int) -> Any:
+    """Return ⌊indices/2^shift⌋ mod 2^width, for tensors or arrays."""
+    return (indices >> shift) & ((1 << width) - 1)
 
 
 def assemble(sums: Tensor, slices: Sequence[int]) -> Tensor:

@@ -35,7 +35,7 @@ class Scaling(ABC):
     """A linear map, shared by all clients, from real values to what a scheme expects."""
 
     @abstractmethod
-    def _signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
+    def signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
         """Normalize `values`. `weights` is (clients,) in (0, 1]; both are on the CPU."""
 
 

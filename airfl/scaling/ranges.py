@@ -30,7 +30,7 @@ class FixedRange(Scaling):
             raise ValueError(f"high must be above low (got low={low:g}, high={high:g})")
         _checks.store(self, low=low, high=high)
 
-    def _signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
+    def signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
         centre, unit = self.low / 2 + self.high / 2, self.high / 2 - self.low / 2
         return range_signal(values, weights, centre, unit, side_bits=0)
 
@@ -42,7 +42,7 @@ class MinMax(Scaling):
     Nothing is clipped, but on peaked data, such as model updates, most of the range is empty.
     """
 
-    def _signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
+    def signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
         centre = float(values.bounds.min() / 2 + values.bounds.max() / 2)
         unit = float(((values.bounds - centre).abs().amax(dim=1) * weights).max())
         return range_signal(values, weights, centre, unit, side_bits=2 * SCALAR_BITS)
@@ -52,7 +52,7 @@ class MinMax(Scaling):
 class MeanMagnitude(Scaling):
     """The clients' weighted mean of |x| as the unit: the default step of `SignVote`."""
 
-    def _signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
+    def signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
         magnitudes = values.per_client(lambda rows: rows.abs().mean(dim=1))
         unit = float(magnitudes @ weights / weights.sum())
         return range_signal(values, weights, 0.0, unit, side_bits=SCALAR_BITS)

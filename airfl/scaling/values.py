@@ -76,25 +76,22 @@ class ClientValues:
             yield slice(which.start, which.stop), rows
 
     def frames(self, cuts: Sequence[Cut]) -> Iterator[Tensor]:
-        """Yield each cut of all clients, (clients, n). A cut maps whole rows to some columns.
-
-        A frame lasts only until the next one is made.
-        """
+        """Yield each cut of all clients, (clients, n). A cut maps whole rows to some columns."""
         if isinstance(self.rows, Tensor):
             yield from (cut(self.rows).to(self.dtype) for cut in cuts)
             return
         # Making a row is costly, so each pass over the clients fills several frames.
         count = math.ceil(len(cuts) / _PAGES)
-        page: list[Tensor] = []
         for first in range(0, len(cuts), count):
-            own = cuts[first : first + count]
+            page: list[Tensor] = []
             for which, rows in self.groups():
-                for index, cut in enumerate(own):
+                for index, cut in enumerate(cuts[first : first + count]):
                     piece = cut(rows)
-                    if index == len(page) or page[index].shape[1] != piece.shape[1]:
-                        page[index : index + 1] = [piece.new_empty(self.clients, piece.shape[1])]
+                    if index == len(page):
+                        page.append(zeros((self.clients, piece.shape[1]), self.dtype, self.device))
                     page[index][which] = piece
-            yield from page[: len(own)]
+            while page:  # each frame is freed once it has been sent
+                yield page.pop(0)
 
     def per_client(self, measure: Callable[[Tensor], Tensor]) -> Tensor:
         """Apply `measure` to groups of rows, and join the results on the CPU in float64."""

@@ -19,7 +19,7 @@ class Whiten(Scaling):
     client's rotation block, so that a sparse update cannot overload one block.
     """
 
-    def _signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
+    def signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
         rotation = Rotation(values, generator)
         # Squares of very large or very small values would leave the range of float32.
         peak = float(values.bounds.abs().max())

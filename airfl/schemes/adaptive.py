@@ -61,7 +61,6 @@ class Adaptive(Scheme):
             )
             code = self._plan(link.clients, reduced_db, link.gaussian, link.distortion)
             frame, gain = self._measure(code, values, link)
-        link.record_plan(code, values)
         return frame.send_whole(gain)
 
     def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:

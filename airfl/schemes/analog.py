@@ -25,7 +25,3 @@ class Analog(Scheme):
 
     def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:
         return analog_nmse(self.slots, clients, snr_db)
-
-    @property
-    def _is_pointwise(self) -> bool:
-        return type(self) is Analog  # a subclass may plan by the link's SNR

@@ -1,7 +1,7 @@
 """`Scheme`, the one class to extend for a new way of computing over the air."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import ClassVar
 
 from torch import Tensor
@@ -13,15 +13,19 @@ from airfl.scaling import Scaling
 class Scheme(ABC):
     """A transmitter and its receiver. Subclass it as a frozen dataclass, and write `transmit`.
 
-    `slots` is the number of symbols spent on a pair of values. It sets how many values fit in a
-    fading block.
+    Attributes
+    ----------
+    slots : int
+        Symbols spent on a pair of values. It sets how many values fit in a fading block.
+    channel_access : {"sum", "energies", "turns"}
+        "energies" is for a receiver that needs no combiner, and "turns" for `link.take_turns`.
+    shortest_frame : int
+        A shorter last frame is joined to the one before.
     """
 
     slots: int = 1
-    # What airfl's own schemes say of themselves.
-    _takes_turns: ClassVar[bool] = False
-    _adds_energies: ClassVar[bool] = False
-    _least_frame: ClassVar[int] = 0
+    channel_access: ClassVar[str] = "sum"
+    shortest_frame: ClassVar[int] = 0
 
     @abstractmethod
     def transmit(self, values: Tensor, link: Link) -> Tensor:
@@ -43,13 +47,6 @@ class Scheme(ABC):
         return self.slots * ((values + 1) // 2)
 
     @property
-    def _is_pointwise(self) -> bool:
-        """Whether one frame may mix blocks of any SNR and speakers."""
-        return False
-
-    def _encoder(self, link: Link) -> Callable[[Tensor], Tensor] | None:
-        """Return a map of (clients, n) to narrow integers that `transmit` takes in their place."""
+    def own_scaling(self) -> Scaling | None:
+        """The scaling that takes the place of the caller's, if this scheme needs one."""
         return None
-
-    def _scaling(self, requested: Scaling) -> Scaling:
-        return requested

@@ -39,7 +39,7 @@ class Coded(Scheme):
     slots: int = 6
     _: KW_ONLY
     seed: int = 0
-    _least_frame: ClassVar[int] = BLOCK_LENGTHS[-1]
+    shortest_frame: ClassVar[int] = BLOCK_LENGTHS[-1]
 
     def __post_init__(self) -> None:
         slots = _checks.whole("slots", self.slots, 1, 64)
@@ -72,12 +72,12 @@ class Coded(Scheme):
             rest = Remainder(frame.remainder, frame.spent, plan, self.slots, link)
             reached_db = link.snr_db + 10 * math.log10(rest.gain)
             if reached_db >= planned_db - _TOLERANCE_DB:
-                link.record_plan(plan, values)
+                link.record(plan)
                 repeats = self.slots - len(plan.slices) - plan.parity_slots
                 return frame.send(rest.gain, repeats) + rest.send(repeats)
             # These values cost more power than planned, so the code has to be planned for less.
             planned_db = _BACKING_OFF_DB * math.floor(reached_db / _BACKING_OFF_DB)
-        return Hybrid(self.slots)._transmit(values, link, f"Hybrid, since {reason}: ")
+        return Hybrid(self.slots).transmit(values, link, f"Hybrid, since {reason}: ")
 
     def _plan(
         self, planned_db: float, snr_db: float, gaussian: bool, length: int
@@ -110,19 +110,22 @@ class _CodedFrame:
             self.remainder -= (levels - top / 2) * self._step
             parity = levels[:, None]
         lanes = parity.to(lane_dtype((width,), len(values)))
-        self._parity = [Sliced(row, (width,)) for row in lanes.unbind(1)]
-        own = (row.spent([plan.parity_power], link.span).sum(axis=1) for row in self._parity)
+        self._parity = [Sliced(row, (width,), self._frame.sliced.dtype) for row in lanes.unbind(1)]
+        own = (row.spent([plan.parity_power])[:, 0] for row in self._parity)
         self.spent = self._frame.spent(plan.powers) + sum(own)
 
     def send(self, gain: float, slot: int) -> Tensor:
         """Return the estimate of the sum less the remainder, (n,), sent from `slot` up."""
-        plan, link, dtype, count = self._plan, self._link, self._frame.dtype, len(self._parity)
+        plan, link, dtype, count = (
+            self._plan,
+            self._link,
+            self._frame.sliced.dtype,
+            len(self._parity),
+        )
         widths = (plan.parity_width,) * count + plan.slices
         powers = [gain * power for power in (plan.parity_power,) * count + plan.powers]
-        sent = [
-            link.send_slices(row, powers[:1], slot + i, dtype) for i, row in enumerate(self._parity)
-        ]
-        sent.append(link.send_slices(self._frame.sliced, powers[count:], slot + count, dtype))
+        sent = [link.send_slices(row, powers[:1], slot + i) for i, row in enumerate(self._parity)]
+        sent.append(link.send_slices(self._frame.sliced, powers[count:], slot + count))
         samples = torch.stack([own for each in sent for own in each])
 
         tops = [lattice_top(width, link.clients) for width in widths]
@@ -151,7 +154,7 @@ class _CodedFrame:
         """Return the lowest bits of one block's sums, (slots, n); if it fails, the nearest ones."""
         count = len(self._parity)
         word = ldpc.decode(ratios[count:].flatten(), ratios[:count].flatten(), self._code(ratios))
-        self._link.record_failures(word is None)
+        self._link.record(failed_blocks=word is None)
         return (ratios < 0).byte() if word is None else torch.cat(word[::-1]).view_as(ratios)
 
     def _code(self, block: Tensor) -> ldpc.Code:

@@ -1,9 +1,8 @@
 """Digital AirComp with bit-slicing."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -109,7 +108,6 @@ class Digital(Scheme):
 
     def transmit(self, values: Tensor, link: Link) -> Tensor:
         code = self.plan(link.clients, link.snr_db, link.gaussian)
-        link.record_plan(code, values)
         return QuantizedFrame(code, values, link).send_whole(1.0)
 
     def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:
@@ -132,70 +130,62 @@ class Digital(Scheme):
         step = 2 * half_range(clip) / (2**self.bits - 1)
         return detection * _stretch(self) ** 2 + step**2 / 6
 
-    @property
-    def _is_pointwise(self) -> bool:
-        closed_form = self.detector in ("map", "ml") and self.prior == "uniform"
-        return type(self) is Digital and closed_form
-
-    def _encoder(self, link: Link) -> Callable[[Tensor], Tensor] | None:
-        if not self._is_pointwise:
-            return None
-        return partial(_indices, self.plan(link.clients, link.snr_db, link.gaussian), link)
-
 
 class QuantizedFrame:
-    """One frame of all clients' values on its way through a `Digital` code.
-
-    Where no `remainder` is needed, the frame may come as indices.
-    """
+    """One frame of all clients' values on its way through a `Digital` code."""
 
     def __init__(self, code: Digital, values: Tensor, link: Link) -> None:
         self._code, self._values, self._link = code, values, link
-        self._limit = _limit(code)
+        self._range = (code.bits, -_limit(code), _limit(code))
         clients = len(values)
         # float32 must hold each sum exactly, and resolve noise well below one lattice step.
         precise = clients << code.bits > 2**23 or clients << max(code.slices) > 2**15
-        encoded = not values.is_floating_point()
-        self.dtype = torch.float64 if precise else link.dtype if encoded else values.dtype
-        self.sliced = fast.Sliced(values if encoded else _indices(code, link, values), code.slices)
+        rounding = link.generator if code.rounding == "stochastic" else None
+        lanes = fast.lane_dtype(code.slices, clients)
+        indices = by_rows(
+            lambda rows: phy.quantize(rows, *self._range, generator=rounding, dtype=lanes), values
+        )
+        self.sliced = fast.Sliced(indices, code.slices, torch.float64 if precise else values.dtype)
 
     def spent(self, powers: Sequence[float]) -> np.ndarray:
         """Return each client's Σ|symbol|² with `powers[l]` on slice l, (clients,)."""
-        return np.asarray(self.sliced.spent(powers, self._link.span).sum(axis=1))
+        return self.sliced.spent(powers)[:, 0]
 
     def remainder(self) -> Tensor:
         """Return x − x̂, clipped overload included, (clients, n)."""
 
-        levels = 1 << self._code.bits
-
         def left_out(indices: Tensor, values: Tensor) -> Tensor:
-            centred = indices.to(self.dtype).sub_((levels - 1) / 2)
-            return torch.add(values, centred, alpha=-2 * self._limit / levels, out=centred)
+            rounded = self.dequantize(indices.to(self.sliced.dtype), 1)
+            return torch.sub(values, rounded, out=rounded)
 
         return by_rows(left_out, self.sliced.indices, self._values)
 
     def send(self, powers: Sequence[float], slot: int = 0, wary: bool = False) -> Tensor:
         """Return the receiver's estimate of Σ x̂, (n,), with `powers[l]` on slot `slot` + l."""
-        code, link = self._code, self._link
-        if link.mix:
-            total = link.detect_mixed(self.sliced, code.detector, self.dtype)
-        else:
-            receivers = _receivers(code, link.clients, slot_snrs(link.snr_db, powers), wary)
-            total = link.detect_slices(self.sliced, powers, slot, self.dtype, receivers)
+        link = self._link
+        total = link.detect_slices(self.sliced, powers, slot, self._receivers(powers, wary))
         return self.dequantize(total, link.clients)
 
     def send_whole(self, power: float) -> Tensor:
         """Return the estimate of Σ x, where the slices are all that is sent."""
-        code, link, powers = self._code, self._link, [power] * self._code.slots
-        link.record_left_out(self.remainder)
+        code, powers = self._code, [power] * self._code.slots
+        self._link.record(code, left_out=self.remainder)
         estimate = self.send(powers)
         if code.unbiased:
-            estimate /= link.by_block(partial(_gain, code, power, link.levels), estimate.dtype)
+            receivers, stochastic = self._receivers(powers, False), code.rounding == "stochastic"
+            estimate /= expected_gain(receivers, _limit(code), stochastic, self._link.levels)
         return estimate
 
     def dequantize(self, index_sum: Tensor, clients: int) -> Tensor:
         """Return the sum of values that a sum of `clients` indices stands for."""
-        return phy.dequantize(index_sum, self._code.bits, -self._limit, self._limit, clients)
+        return phy.dequantize(index_sum, *self._range, clients)
+
+    def _receivers(self, powers: Sequence[float], wary: bool) -> tuple[SliceReceiver, ...]:
+        code, link = self._code, self._link
+        return tuple(
+            SliceReceiver(width, link.clients, snr_db, code.detector, code.prior, wary)
+            for width, snr_db in zip(code.slices, slot_snrs(link.snr_db, powers), strict=True)
+        )
 
 
 def check_unbiased(unbiased: object, prior: str) -> bool:
@@ -205,35 +195,6 @@ def check_unbiased(unbiased: object, prior: str) -> bool:
             "unbiased=True needs a gain that is known beforehand, and so no fitted prior"
         )
     return bool(unbiased)
-
-
-def _indices(code: Digital, link: Link, values: Tensor) -> Tensor:
-    quantize = partial(
-        phy.quantize,
-        bits=code.bits,
-        low=-_limit(code),
-        high=_limit(code),
-        generator=link.generator if code.rounding == "stochastic" else None,
-        dtype=fast.lane_dtype(code.slices, len(values)),
-    )
-    return by_rows(quantize, values)
-
-
-def _receivers(
-    code: Digital, clients: int, snrs_db: Sequence[float], wary: bool
-) -> list[SliceReceiver]:
-    return [
-        SliceReceiver(width, clients, snr_db, code.detector, code.prior, wary)
-        for width, snr_db in zip(code.slices, snrs_db, strict=True)
-    ]
-
-
-@lru_cache(maxsize=256)  # every frame of a sum asks again
-def _gain(
-    code: Digital, power: float, levels: tuple[float, ...], clients: int, snr_db: float
-) -> float:
-    receivers = _receivers(code, clients, slot_snrs(snr_db, [power] * code.slots), False)
-    return expected_gain(receivers, _limit(code), code.rounding == "stochastic", levels)
 
 
 def _limit(code: Digital) -> float:

@@ -24,7 +24,7 @@ class EnergySum(Scheme):
     """
 
     slots: int = field(default=4, init=False, repr=False)
-    _adds_energies: ClassVar[bool] = True
+    channel_access: ClassVar[str] = "energies"
 
     def transmit(self, values: Tensor, link: Link) -> Tensor:
         link.send_side_information(SCALAR_BITS)
@@ -42,7 +42,8 @@ def energy_difference(values: Tensor, link: Link) -> Tensor:
     phases = torch.empty_like(padded).uniform_(0, 2 * math.pi, generator=link.generator)
     size = padded.abs().sqrt_()
     symbols = torch.complex(size * phases.cos(), size * phases.sin())
-    plus, minus = link.send_energies(
-        torch.cat([symbols * (padded > 0), symbols * (padded < 0)], 1)
-    ).chunk(2)
+    keyed = torch.cat([symbols * (padded > 0), symbols * (padded < 0)], 1)
+    # Clients that invert do so for the combiner. Otherwise each antenna adds its own energy.
+    heard = link.send(keyed)[None] if link.inverts else link.send(keyed, combine=False)
+    plus, minus = (heard.real.square() + heard.imag.square()).mean(dim=0).chunk(2)
     return (plus - minus).T.flatten()[:count]

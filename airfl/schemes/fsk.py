@@ -24,13 +24,13 @@ class FSKVote(Scheme):
 
     step: float | None = None
     slots: int = field(default=4, init=False, repr=False)
-    _adds_energies: ClassVar[bool] = True
+    channel_access: ClassVar[str] = "energies"
 
     def __post_init__(self) -> None:
         _checks.store_optional(self, step=_checks.positive)
 
     def transmit(self, values: Tensor, link: Link) -> Tensor:
-        link.record_plan(replace(self, step=link.unit or None), values)
+        link.record(replace(self, step=link.unit or None))
         return energy_difference(2 * ballots(values, link), link).sign_() * link.weight
 
     def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:
@@ -38,5 +38,6 @@ class FSKVote(Scheme):
             raise NotImplementedError("with a step, the error depends on the size of the values")
         return fsk_nmse(clients, snr_db, gaussian)
 
-    def _scaling(self, requested: Scaling) -> Scaling:
+    @property
+    def own_scaling(self) -> Scaling:
         return step_scaling(self.step)

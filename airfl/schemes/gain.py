@@ -1,7 +1,6 @@
 """The gain ⟨ŷ, y⟩/⟨y, y⟩ of a digital code, as a receiver can work it out beforehand."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -10,13 +9,15 @@ import torch
 from scipy import special
 
 from airfl.phy.detection import SliceReceiver
+from airfl.phy.quantization import quantize
 
 _LEAST_GAIN = 1e-6  # below it the detector has all but stopped answering
 _QUANTILES = (np.arange(2048) + 0.5) / 2048
 
 
+@lru_cache(maxsize=256)  # every frame of a sum asks again
 def expected_gain(
-    receivers: Sequence[SliceReceiver], limit: float, stochastic: bool, levels: Sequence[float]
+    receivers: tuple[SliceReceiver, ...], limit: float, stochastic: bool, levels: tuple[float, ...]
 ) -> float:
     """Return Σ_l (slice l's share of a value)·(the slope of its detector).
 
@@ -38,7 +39,7 @@ def _gain(
     bits = sum(receiver.width for receiver in receivers)
     step = 2 * limit / 2**bits
     dither = np.arange(x.size).reshape(x.shape) * 0.618034 % 1 - 0.5 if stochastic else 0
-    indices = np.clip((x + limit) / step + dither, 0, 2**bits - 1).astype(np.int64)
+    indices = quantize(torch.from_numpy(x + dither * step), bits, -limit, limit).numpy()
     gain = 0.0
     for receiver in receivers:
         indices, own = np.divmod(indices, 2**receiver.width)

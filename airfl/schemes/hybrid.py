@@ -50,14 +50,12 @@ class Hybrid(Scheme):
     def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:
         return hybrid_nmse(self.plan(clients, snr_db, gaussian), clients, snr_db, self.detector)
 
-    def transmit(self, values: Tensor, link: Link) -> Tensor:
-        return self._transmit(values, link, "")
-
-    def _transmit(self, values: Tensor, link: Link, note: str) -> Tensor:
+    def transmit(self, values: Tensor, link: Link, note: str = "") -> Tensor:
+        """`note` heads the recorded plan, for a scheme that falls back to this one."""
         distortion, analog = link.distortion, HybridPlan((), (), float(self.slots), note=note)
         plan = best_hybrid(self.slots, link.snr_db, link.gaussian, distortion)
         if not plan.slices and link.gaussian:  # Whiten has already measured the RMS
-            link.record_plan(analog, values)
+            link.record(analog)
             return Analog(self.slots).transmit(values, link)
 
         link.send_side_information(SCALAR_BITS)
@@ -72,11 +70,11 @@ class Hybrid(Scheme):
             )
             error *= _CAUTION if distortion else 1
             if error < error_bound(analog, link.snr_db, variance, None, distortion, evenness):
-                link.record_plan(replace(plan, note=note), values)
+                link.record(replace(plan, note=note))
                 repeats = self.slots - code.slots
                 coarse = frame.send([rest.gain * p for p in plan.powers], repeats, wary=True)
                 return coarse + rest.send(repeats)
-        link.record_plan(analog, values)
+        link.record(analog)
         return link.send_analog(values, self.slots, math.sqrt(HEADROOM / (2 * variance)))
 
 

@@ -27,7 +27,7 @@ class Orthogonal(Scheme):
     """
 
     bits: int = 6
-    _takes_turns: ClassVar[bool] = True
+    channel_access: ClassVar[str] = "turns"
 
     def __post_init__(self) -> None:
         bits = _checks.whole("bits", self.bits, 1, _checks.MAX_BITS)
@@ -37,7 +37,7 @@ class Orthogonal(Scheme):
     def transmit(self, values: Tensor, link: Link) -> Tensor:
         limit = best_clip(self.bits) if link.gaussian else 1.0
         scale: Tensor | float = 1.0
-        if link.own_rates:
+        if not link.inverts:
             link.send_side_information(SCALAR_BITS)
             sizes = (
                 values.square().mean(dim=1).sqrt() if link.gaussian else values.abs().amax(dim=1)
@@ -47,7 +47,7 @@ class Orthogonal(Scheme):
         indices = phy.quantize(values / scale, self.bits, -limit, limit)
         exact = indices.to(values.dtype if self.bits < 24 else torch.float64)
         rounded = phy.dequantize(exact, self.bits, -limit, limit) * scale
-        link.record_left_out(lambda: values - rounded)
+        link.record(left_out=lambda: values - rounded)
         return link.take_turns(rounded, self.bits)
 
     def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:

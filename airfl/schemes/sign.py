@@ -33,7 +33,7 @@ class SignVote(Scheme):
             _checks.store(self, step=_checks.positive("step", self.step))
 
     def transmit(self, values: Tensor, link: Link) -> Tensor:
-        link.record_plan(replace(self, step=link.unit or None), values)
+        link.record(replace(self, step=link.unit or None))
         votes = link.send_analog(ballots(values, link), self.slots, 1 / math.sqrt(2))
         if link.snr_db == math.inf:  # a tie must not be broken by floating-point rounding
             votes = votes.round(decimals=2)
@@ -46,7 +46,8 @@ class SignVote(Scheme):
             )
         return sign_nmse(self.slots, clients, snr_db, gaussian)
 
-    def _scaling(self, requested: Scaling) -> Scaling:
+    @property
+    def own_scaling(self) -> Scaling:
         return step_scaling(self.step)
 
 
@@ -54,7 +55,7 @@ def ballots(values: Tensor, link: Link) -> Tensor:
     """Return each client's signs, ±1. An exact zero votes by a coin."""
     coins = torch.empty_like(values).bernoulli_(0.5, generator=link.generator).sub_(0.5)
     signs = torch.where(values == 0, coins, values).sign_()
-    link.record_left_out(lambda: values - signs * link.shares.to(values)[:, None])
+    link.record(left_out=lambda: values - signs * link.weights.to(values)[:, None])
     return signs
 
 

@@ -98,9 +98,7 @@ class _Sums:
 
     def shared(self, number: Tensor) -> float:
         """Return a number that the clients agree on by sending one each."""
-        self.transmission.ledger.side_bits += (
-            self._counts * SCALAR_BITS * len(self.transmission.senders)
-        )
+        self.transmission.ledger.side_bits += self._counts * SCALAR_BITS
         return float(number)
 
     def __call__(self, rows: Tensor) -> Tensor:

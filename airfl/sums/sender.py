@@ -1,6 +1,7 @@
-"""Pass a signal's frames through a scheme, in order or by fading block."""
+"""Pass a signal through a scheme, frame by frame, and gather what arrives."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,90 +9,92 @@ from torch import Tensor
 from airfl._rows import zeros
 from airfl.channel.blocks import Blocks
 from airfl.link import Link
-from airfl.link import layout as schedule
+from airfl.link.layout import Frame, Layout, gathered, in_order
+from airfl.link.ledger import Ledger
+from airfl.link.literal import LiteralPath
 from airfl.link.stretch import Stretch
 from airfl.scaling.base import Signal
-from airfl.scaling.values import ClientValues
 from airfl.schemes import Scheme
 
 
+@dataclass(frozen=True)
 class Sender:
-    """Sends frames by a scheme, and gathers the estimate and what clients left out."""
+    """A scheme with its signal. `weights` is (clients,), and the largest is 1."""
 
-    def __init__(self, scheme: Scheme, signal: Signal, link: Link, values: ClientValues) -> None:
-        self.scheme, self.signal, self.link, self._values = scheme, signal, link, values
+    scheme: Scheme
+    signal: Signal
+    weights: Tensor
+    generator: torch.Generator
+    like: Tensor  # has the values' dtype and device
 
-    def reserve(self, length: int) -> None:
-        """Make room for `length` values."""
-        values = self._values
-        self.estimate = zeros((length,), values.dtype, values.device)
-        self.left_out = self.estimate.new_zeros(
-            values.clients * self.link._medium.remembers, length
-        )
+    def send(
+        self,
+        blocks: Blocks,
+        layout: Layout,
+        path_over: Callable[[Stretch], LiteralPath],
+        remembers: bool,
+        stand_in: bool,
+    ) -> tuple[Tensor, Tensor]:
+        """Return the estimate of the weighted sum, (length,), and what each client left out.
 
-    def in_order(self) -> None:
-        """Send the signal's own frames, in which everyone speaks."""
-        self.reserve(self.signal.length)
-        start = 0
-        for frame in self._frames():
-            columns = slice(start, start := start + frame.shape[1])
-            self.estimate[columns] = self._received(frame, self.link)
-            if (left_out := self.link._medium.left_out) is not None:
-                self.left_out[:, columns] = left_out * self.signal.unit
-                self.link._medium.left_out = None
+        The latter is (clients, length) for clients that `remember`. With `stand_in`, those who
+        speak make up for the silent.
+        """
+        signal, like, span = self.signal, self.like, layout.span
+        room = -(-signal.length // span) * span
+        estimate = zeros((room,), like.dtype, like.device)
+        left_out = zeros((len(self.weights) * remembers, room), like.dtype, like.device)
+        frames = gathered(signal.frames, signal.length, blocks, span, signal.frame)
+        if blocks.is_steady:
+            frames = in_order(signal.frames, signal.length, blocks, self.scheme.shortest_frame)
+        for frame in frames:
+            stretch = Stretch(blocks, frame.blocks, layout, frame.values.shape[1], like)
+            path = path_over(stretch)
+            self._book_silence(frame, stretch, path.ledger)
+            if stretch.speakers:
+                _place(self._heard(frame, path, stand_in), estimate, frame, stretch)
+            if remembers:
+                _place(self._unsent(frame.values, path), left_out, frame, stretch)
+        return estimate[: signal.length], left_out[:, : signal.length]
 
-    def groups(self, blocks: Blocks, span: int) -> Iterator[schedule.Group]:
-        """Yield the signal in the groups of fading blocks that the scheme sends at once."""
-        scheme, signal, medium = self.scheme, self.signal, self.link._medium
-        frames, frame = signal.frames, signal.frame
-        if not medium.remembers and (encode := scheme._encoder(self.link)):
-            frames = map(encode, frames)
-            # A frame has a fixed cost, and integers leave room for longer ones. The room is least
-            # where a drifting grid gives each symbol a gain, and most where no floats are made.
-            if blocks.course is None:
-                frame *= 4 if blocks.is_perfect and not medium.literal else 2
-        return schedule.groups(frames, signal.length, blocks, span, frame, scheme._is_pointwise)
-
-    def in_blocks(
-        self, group: schedule.Group, link: Link, stretch: Stretch, stand_in: bool
-    ) -> None:
-        """Send one group of fading blocks. With `stand_in`, speakers make up for the silent."""
-        signal, values = self.signal, group.values
-        places = torch.from_numpy(group.blocks).to(values.device)
-        if group.speakers:
-            heard = self._received(values, link).to(link.dtype)
-            if stand_in and not stretch.speaking.all():
-                heard *= self.link.weight / link.weight
-            if stretch.lost:
-                heard.masked_fill_(torch.as_tensor(link.weight == 0), 0)
-            self.estimate.view(-1, stretch.span).index_copy_(0, places, stretch.by_block(heard))
-        else:
-            link.stay_silent(self.scheme.channel_uses(values.shape[1], 0, link.snr_db))
-        if link._medium.remembers:
-            whole = values * signal.unit + signal.centre * link.shares.to(values)[:, None]
-            kept = link._medium.left_out
-            unsent = whole - stretch.muted(whole if kept is None else whole - kept * signal.unit)
-            by_block = self.left_out.view(len(values), -1, stretch.span)
-            by_block.index_copy_(1, places, stretch.by_block(unsent.to(values.dtype)))
-
-    def _frames(self) -> Iterator[Tensor]:
-        """Yield the frames, with a last one that is too short for the scheme joined on."""
-        left = self.signal.length
-        for frame in self.signal.frames:
-            left -= frame.shape[1]
-            short = 0 < left < self.scheme._least_frame
-            yield torch.cat([frame.clone(), *self.signal.frames], dim=1) if short else frame
-
-    def _received(self, frame: Tensor, link: Link) -> Tensor:
-        """Return the speakers' weighted sum."""
-        if not type(self.scheme).__module__.startswith("airfl."):
-            frame = frame.clone()  # its storage is used again, and a user's scheme may keep it
-        estimate = self.scheme.transmit(frame, link)
-        if not isinstance(estimate, Tensor) or estimate.shape != frame.shape[1:]:
+    def _heard(self, frame: Frame, path: LiteralPath, stand_in: bool) -> Tensor:
+        """Return the estimate of the weighted sum over one frame, (n,)."""
+        signal, count = self.signal, frame.values.shape[1]
+        link = Link.over(path, signal, self.weights, frame.snr_db, self.generator)
+        estimate = self.scheme.transmit(frame.values, link)
+        if not isinstance(estimate, Tensor) or estimate.shape != (count,):
+            got = tuple(estimate.shape) if isinstance(estimate, Tensor) else estimate
             raise ValueError(
-                f"{type(self.scheme).__name__}.transmit must return a tensor of shape "
-                f"({frame.shape[1]},) "
-                f"(got {tuple(estimate.shape) if isinstance(estimate, Tensor) else estimate!r})"
+                f"{type(self.scheme).__name__}.transmit must return a tensor of shape ({count},) "
+                f"(got {got!r})"
             )
-        scaled = estimate * self.signal.unit
-        return scaled.add_(self.signal.centre * link.weight) if self.signal.centre else scaled
+        heard = estimate * signal.unit
+        if signal.centre:
+            heard += signal.centre * link.weight
+        if stand_in and link.clients < len(self.weights):
+            heard *= float(self.weights.sum()) / link.weight
+        return heard
+
+    def _unsent(self, values: Tensor, path: LiteralPath) -> Tensor:
+        """Return what quantizers dropped and fades silenced, weighted, (clients, n)."""
+        signal = self.signal
+        whole = values * signal.unit + signal.centre * self.weights.to(values)[:, None]
+        sent = whole - path.left_out() * signal.unit if path.left_out else whole
+        return whole - path.stretch.muted(sent)
+
+    def _book_silence(self, frame: Frame, stretch: Stretch, ledger: Ledger) -> None:
+        if stretch.speakers < len(self.weights):
+            ledger.silent_values += ~stretch.speaking @ stretch.sizes
+        if not stretch.speakers:
+            ledger.lost_values += stretch.values
+            ledger.book_silence(self.scheme.channel_uses(stretch.values, 0, frame.snr_db))
+
+
+def _place(rows: Tensor, target: Tensor, frame: Frame, stretch: Stretch) -> None:
+    """Copy a frame's (..., n) to where its values lie in (..., length)."""
+    if frame.start is not None:
+        target[..., frame.start : frame.start + stretch.values] = rows
+    else:
+        places = torch.from_numpy(frame.blocks).to(target.device)
+        by_block = target.unflatten(-1, (-1, stretch.span))
+        by_block.index_copy_(target.ndim - 1, places, stretch.by_block(rows.to(target.dtype)))

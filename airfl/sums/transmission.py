@@ -12,18 +12,19 @@ import torch
 from torch import Tensor
 
 from airfl.channel import Channel, Policy
-from airfl.channel.blocks import draw_blocks, own_snrs_db, truncation
-from airfl.link import Link
-from airfl.link import layout as schedule
+from airfl.channel.blocks import Blocks, draw_blocks, own_snrs_db, truncation
+from airfl.channel.settings import capacity
 from airfl.link.distortion import distortion_of
+from airfl.link.layout import Layout
 from airfl.link.ledger import Ledger
-from airfl.link.link import Medium
-from airfl.link.stretch import Layout, Stretch
+from airfl.link.literal import LiteralPath
+from airfl.link.quick import QuickPath
 from airfl.scaling import Scaling, Whiten
 from airfl.scaling.values import ClientValues
 from airfl.schemes import Ideal, Scheme
 from airfl.sums.result import Result
 from airfl.sums.sender import Sender
+from airfl.theory.distortion import Distortion
 
 _LEAST_CHANCE = 1e-4
 
@@ -94,57 +95,35 @@ class Transmission:
 
         # Separate streams give every scheme the same rotation and fades for one seed.
         rotation_seed, fading_seed, noise_seed, scheme_seed = self._seed.spawn(4)
-        alone = scheme._takes_turns and channel.power_control != "full"
         weights, stand_in = self.weights, left_out is None
-        if channel.unbiased and stand_in and not alone:
+        if channel.unbiased and stand_in and scheme.channel_access != "turns":
             weights, stand_in = weights / self._chances(), False
         largest = float(weights.max())
         shares = weights / largest
-        signal = scheme._scaling(scaling)._signal(
-            values, shares, generator_from(rotation_seed, "cpu")
-        )
-        medium = Medium(self.ledger, generator_from(noise_seed, values.device), literal)
-        medium.remembers = left_out is not None
-        link = Link(
-            clients=values.clients,
-            snr_db=channel.snr_db,
-            gaussian=signal.gaussian,
-            rms=signal.rms,
-            generator=generator_from(scheme_seed, values.device),
-            unit=signal.unit,
-            dtype=values.dtype,
-            shares=shares,
-            levels=signal.levels,
-            weight=float(shares.sum()),
-            _medium=medium,
-        )
-        link.send_side_information(signal.side_bits)
+        scaling = scheme.own_scaling or scaling
+        signal = scaling.signal(values, shares, generator_from(rotation_seed, "cpu"))
+        like = torch.empty(0, dtype=values.dtype, device=values.device)
+        sender = Sender(scheme, signal, shares, generator_from(scheme_seed, values.device), like)
+        self.ledger.side_bits += signal.side_bits
         self.ledger.values += signal.length
 
-        uses, rng = self.ledger.channel_uses, np.random.default_rng(fading_seed)
-        sender = Sender(scheme, signal, link, values)
-        if channel.is_plain:
-            sender.in_order()
-        else:
-            layout = schedule.layout_of(
-                channel, 1 if alone and channel.ofdm else scheme.slots, signal.length
-            )
-            first = self._first_block + self.ledger.blocks
-            blocks = range(first, first + math.ceil(signal.length / layout.span))
-            self.ledger.blocks += len(blocks)
-            if alone:
-                snrs_db = own_snrs_db(channel, self._seats, blocks, layout.symbols, rng)
-                medium.turn_rates = np.log2(1 + 10 ** (snrs_db / 10)).mean(axis=1)
-                medium.turn_power = channel.power_limit
-                self.ledger.snrs_db.append(snrs_db.ravel())
-                sender.in_order()
-            else:
-                self._through_blocks(sender, blocks, layout, rng, stand_in)
-            self._book_pilots(self.ledger.channel_uses - uses, layout)
+        turns = scheme.channel_access == "turns"
+        layout = Layout.of(channel, 1 if turns and channel.ofdm else scheme.slots, signal.length)
+        blocks = self._blocks(layout, signal.length, shares, np.random.default_rng(fading_seed))
+        distortion: Any = partial(distortion_of, channel, self._seats, layout.slots, shares.numpy())
+        path = partial(
+            LiteralPath if literal else QuickPath,
+            ledger=self.ledger,
+            noise=generator_from(noise_seed, values.device),
+            distortion=Distortion if blocks.is_perfect else cache(distortion),
+        )
+        uses = self.ledger.channel_uses
+        estimate, unsent = sender.send(blocks, layout, path, left_out is not None, stand_in)
+        self._book_pilots(self.ledger.channel_uses - uses, layout)
         if left_out is not None:
-            for row, own, share in zip(left_out, sender.left_out, shares.tolist(), strict=True):
-                torch.div(signal.restore(own[: signal.length]), share, out=row)
-        return signal.restore(sender.estimate[: signal.length]).mul_(largest)
+            for row, own, share in zip(left_out, unsent, shares.tolist(), strict=True):
+                torch.div(signal.restore(own), share, out=row)
+        return signal.restore(estimate).mul_(largest)
 
     def result(self, value: Tensor) -> Result:
         """Return `value` with the account of all sums so far."""
@@ -159,7 +138,7 @@ class Transmission:
         snr_db = (
             float(np.median(np.concatenate(ledger.snrs_db))) if ledger.snrs_db else channel.snr_db
         )
-        side_s, side_energy = channel.side_cost(ledger.side_bits, snr_db)
+        side_s, side_energy = channel.side_cost(ledger.side_bits * len(turns), snr_db)
         energy = by_client(ledger.transmit_energy / channel.rate + side_energy / max(len(turns), 1))
         spent = (ledger.transmit_energy / turns).max(initial=0)
         over_limit = channel.power_control != "full" and bool(spent > channel.power_limit * 1.0001)
@@ -172,7 +151,7 @@ class Transmission:
             channel_uses=uses,
             power=by_client(ledger.energy / turns),
             transmit_power=by_client(ledger.transmit_energy / turns),
-            side_bits=ledger.side_bits,
+            side_bits=ledger.side_bits * len(turns),
             airtime_s=(uses + ledger.pilot_uses) / channel.rate,
             side_airtime_s=side_s,
             snr_db=snr_db,
@@ -195,50 +174,43 @@ class Transmission:
             )
         return torch.from_numpy(chances)
 
-    def _through_blocks(
-        self,
-        sender: Sender,
-        which: range,
-        layout: Layout,
-        rng: np.random.Generator,
-        stand_in: bool,
-    ) -> None:
-        channel, link = self._radio.channel, sender.link
-        shares = (self.weights / self.weights.max()).numpy()
-        blocks = draw_blocks(channel, self._seats, shares, which, layout.symbols, rng)
-        if blocks.antennas and sender.scheme._adds_energies:  # it needs no combiner
+    def _blocks(
+        self, layout: Layout, length: int, shares: Tensor, rng: np.random.Generator
+    ) -> Blocks:
+        channel, ledger, access = (
+            self._radio.channel,
+            self.ledger,
+            self._radio.scheme.channel_access,
+        )
+        first = self._first_block + ledger.blocks
+        which = range(first, first + math.ceil(length / layout.span))
+        ledger.blocks += len(which)
+        if access == "turns" and channel.power_control != "full":
+            snrs_db = own_snrs_db(channel, self._seats, which, layout.symbols, rng)
+            ledger.turn_rates = np.log2(1 + 10 ** (snrs_db / 10)).mean(axis=1)
+            ledger.turn_powers = np.full(len(shares), channel.power_limit)
+            ledger.snrs_db.append(snrs_db.ravel())
+            return replace(Blocks.plain(len(shares), channel.snr_db), inverts=False)
+        blocks = Blocks.plain(len(shares), channel.snr_db)
+        if not channel.is_plain:
+            blocks = draw_blocks(channel, self._seats, shares.numpy(), which, layout.symbols, rng)
+        if blocks.antennas and access == "energies":  # it needs no combiner
             blocks = replace(blocks.antennas[0], antennas=blocks.antennas)
-        self.ledger.snrs_db.append(blocks.snr_db)
-        if not blocks.is_perfect:
-            known = partial(distortion_of, channel, self._seats, layout.slots, shares)
-            link._medium.distortion = cache(known)
-        sender.reserve(len(which) * layout.span)
-        for group in sender.groups(blocks, layout.span):
-            like = sender.estimate[: group.values.shape[1]]
-            stretch = Stretch(blocks, group.blocks, layout, like)
-            weight = link.weight
-            if not stretch.speaking.all():
-                self.ledger.silent_values += ~stretch.speaking @ stretch.sizes
-                self.ledger.lost_values += stretch.lost
-                weight = stretch.by_value(link.shares.numpy() @ stretch.speaking, link.dtype)
-            own = replace(
-                link,
-                clients=group.speakers,
-                snr_db=group.snr_db,
-                weight=weight,
-                mix=group.mix,
-                _medium=replace(link._medium, stretch=stretch),
-            )
-            sender.in_blocks(group, own, stretch, stand_in)
+        ledger.snrs_db.append(blocks.snr_db)
+        if access == "turns":
+            ledger.turn_rates = np.full(len(shares), capacity(channel.snr_db))
+            ledger.turn_powers = blocks.cost.mean(axis=1)
+            return Blocks.plain(len(shares), channel.snr_db)
+        return blocks
 
     def _book_pilots(self, uses: float, layout: Layout) -> None:
         """A grid is held in whole stretches from one pilot to the next."""
         channel = self._radio.channel
         if ofdm := channel.ofdm:
-            knows = channel.power_control != "none" or self._radio.scheme._takes_turns
+            knows = channel.power_control != "none" or self._radio.scheme.channel_access == "turns"
             blind = (
                 channel.antennas > 1 or channel.combiner
-            ) and not self._radio.scheme._adds_energies
+            ) and self._radio.scheme.channel_access != "energies"
             symbols = layout.symbols + ofdm.pilot_symbols * bool(knows or blind)
             periods = math.ceil(round(uses / (ofdm.subcarriers * layout.symbols), 9))
             self.ledger.pilot_uses += periods * symbols * ofdm.subcarriers - math.ceil(

@@ -30,11 +30,6 @@ def slot_snrs(snr_db: float, powers: Iterable[float]) -> list[float]:
     return [snr_db + 10 * math.log10(power) for power in powers]
 
 
-def shrinkage(clients: int, snr_db: float) -> float:
-    """Return 1/(1 + 1/(γK)), by which Proposition 1 pulls a sample towards the centre."""
-    return 1 / (1 + 10 ** (-snr_db / 10) / clients)
-
-
 def boundaries(
     width: int, clients: int, snr_db: float, detector: str = "map"
 ) -> NDArray[np.float64]:

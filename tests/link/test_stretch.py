@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from airfl.channel.blocks import Blocks
-from airfl.link.stretch import Layout, Stretch
+from airfl.link.layout import Layout
+from airfl.link.stretch import Stretch
 
 
 @pytest.mark.parametrize("pairs", [1, 2, 3, 9])
@@ -27,29 +28,29 @@ def test_each_symbol_meets_the_gain_of_its_own_time(pairs, slots):
             expected[pair] += gains @ symbols / len(slots)
 
     rows = torch.from_numpy(x[:, :-1])
-    arriving = Stretch(blocks, which, layout, rows).arriving(rows, slots)
+    arriving = Stretch(blocks, which, layout, rows.shape[1], rows).arriving(rows, slots)
     np.testing.assert_allclose(arriving, expected.view(float)[:-1], atol=1e-12)
 
 
 @pytest.mark.parametrize("pairs", [2, 20])
 @pytest.mark.parametrize("which", [[1, 2, 3], [3, 4, 5], [0, 3, 7]], ids=str)
-def test_values_are_centred_before_they_meet_their_blocks_gains(pairs, which):
+def test_values_meet_their_blocks_gains(pairs, which):
     rng, layout = np.random.default_rng(pairs), Layout(1, pairs)
     gain = rng.normal(size=(1, 4, 2 * 5)).view(complex)
     blocks = Blocks(np.ones((4, 5), bool), np.ones((4, 5)), np.zeros(5), gain)
     x = rng.normal(size=(4, 3 * layout.span))
-    x[:, -1] = 1.5  # the last value is left off, so its branch is silent
+    x[:, -1] = 0  # the last value is left off, so its branch is silent
     gains = gain[0][:, np.array(which) % 5].repeat(pairs, axis=1)
-    expected = (gains * (x - 1.5).view(complex)).sum(axis=0)
+    expected = (gains * x.view(complex)).sum(axis=0)
 
     rows = torch.tensor(x[:, :-1])
-    arriving = Stretch(blocks, np.array(which), layout, rows).arriving(rows, [0], centre=1.5)
+    arriving = Stretch(blocks, np.array(which), layout, rows.shape[1], rows).arriving(rows, [0])
     np.testing.assert_allclose(arriving, expected.view(float)[:-1], atol=1e-12)
 
 
 @pytest.mark.parametrize("which", [[0, 3, 7], [1, 3, 2, 4], [4, 5, 6], [6, 7, 8]], ids=str)
 def test_each_antenna_meets_the_same_blocks_in_any_order(which):
     blocks = Blocks(np.ones((2, 5), bool), np.ones((2, 5)), np.arange(5.0))
-    stretch = Stretch(blocks, np.array(which), Layout(1, 1), torch.zeros(2 * len(which)))
+    stretch = Stretch(blocks, np.array(which), Layout(1, 1), 2 * len(which), torch.zeros(0))
     for own in (stretch, *stretch.antennas()):
-        assert own.snr_db.tolist() == [block % 5 for block in which]
+        assert own.noise(np.ones(2)) == pytest.approx([10 ** -(block % 5 / 10) for block in which])
