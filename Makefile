@@ -14,7 +14,7 @@ reproduce: $(VENV)/.base
 	"$(BIN)/airfl" reproduce $(ARGS)
 
 test: $(VENV)/.dev
-	"$(BIN)/pytest" $(ARGS)
+	OMP_NUM_THREADS=1 "$(BIN)/pytest" --numprocesses 2 $(ARGS)
 
 lint: $(VENV)/.dev
 	"$(BIN)/ruff" check .
