@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 from airfl import _lazy, _moved
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"
 
 _HOMES = {
     "sums.aggregation": "aggregate",
     "sums.aggregator": "Aggregator",
-    "channel": "OFDM Cell Channel Policy",
+    "channel": "OFDM Cell Channel Decision Policy View",
     "link": "Link",
     "compression": "Compression ErrorFeedback LowRank RandomK TopK",
     "sums.functions": "compute",
@@ -27,6 +27,7 @@ __all__ = [
     "Channel",
     "Coded",
     "Compression",
+    "Decision",
     "Digital",
     "EnergySum",
     "ErrorFeedback",
@@ -44,6 +45,7 @@ __all__ = [
     "Scheme",
     "SignVote",
     "TopK",
+    "View",
     "Whiten",
     "aggregate",
     "compute",
@@ -53,7 +55,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from airfl import phy, theory
-    from airfl.channel import OFDM, Cell, Channel, Policy
+    from airfl.channel import OFDM, Cell, Channel, Decision, Policy, View
     from airfl.compression import Compression, ErrorFeedback, LowRank, RandomK, TopK
     from airfl.link import Link
     from airfl.scaling import FixedRange, MinMax, Whiten

@@ -70,6 +70,23 @@ def one_a_client(name: str, values: object, low: float, high: float) -> tuple[fl
     return tuple(number(f"{name}[{k}]", value, low, high) for k, value in enumerate(listed))
 
 
+def array(name: str, value: object, shape: tuple[int, ...], kind: type) -> Any:
+    """Return what a user's class gave as a finite array of `shape`, and of `kind` or wider."""
+    import numpy as np  # which `airfl --help` does without
+
+    given = np.asarray(value.detach().cpu().resolve_conj() if hasattr(value, "detach") else value)
+    sizes = zip(given.shape[::-1], shape[::-1], strict=False)
+    fits = given.ndim <= len(shape) and all(own in (1, due) for own, due in sizes)
+    if not fits or not np.can_cast(given.dtype, kind):
+        cause = f"{given.dtype} of shape {given.shape}"
+    elif not np.isfinite(given).all():
+        cause = "NaN" if np.isnan(given).any() else "infinity"
+    else:
+        narrow = np.complex64 if kind is complex else np.float32
+        return np.broadcast_to(given.astype(np.result_type(given, narrow), copy=False), shape)
+    raise ValueError(f"{name} must be finite {kind.__name__}s of shape {shape} (got {cause})")
+
+
 def client_count(value: object) -> int:
     """Return a number of clients."""
     return whole("clients", value, 1, MAX_CLIENTS)

@@ -3,9 +3,10 @@
 from airfl import _lazy
 from airfl.channel.cell import Cell
 from airfl.channel.ofdm import OFDM
-from airfl.channel.policies import Policy
+from airfl.channel.policies import Decision, Policy
 from airfl.channel.settings import Channel
+from airfl.channel.view import View
 
-__all__ = ["OFDM", "Cell", "Channel", "Policy"]
+__all__ = ["OFDM", "Cell", "Channel", "Decision", "Policy", "View"]
 
 __getattr__ = _lazy.exports(__name__, {"link": "Link"})  # where it was released

@@ -14,7 +14,7 @@ from airfl.channel.settings import Channel
 
 _THERMAL_DBM_PER_HZ = -174.0
 _LIGHT_M_PER_NS = 0.299792458
-_CLIENT_HEIGHT_M = 1.5
+_CLIENT_HEIGHT_M = 1.5  # outdoors
 
 
 class _Scenario(NamedTuple):
@@ -25,12 +25,13 @@ class _Scenario(NamedTuple):
     shadowing_db: tuple[float, float]
     mast_m: float | None  # sets the breakpoint, past which line of sight falls by 40·log d
     nearest_m: float
+    above_m: float  # the antenna over a client
 
 
 _SCENARIOS = {
-    "umi": _Scenario((32.4, 21, 20), (22.4, 35.3, 21.3), (4, 7.82), 10, 10),
-    "uma": _Scenario((28, 22, 20), (13.54, 39.08, 20), (4, 6), 25, 10),
-    "indoor": _Scenario((32.4, 17.3, 20), (17.3, 38.3, 24.9), (3, 8.03), None, 1),
+    "umi": _Scenario((32.4, 21, 20), (22.4, 35.3, 21.3), (4, 7.82), 10, 10, 8.5),
+    "uma": _Scenario((28, 22, 20), (13.54, 39.08, 20), (4, 6), 25, 10, 23.5),
+    "indoor": _Scenario((32.4, 17.3, 20), (17.3, 38.3, 24.9), (3, 8.03), None, 1, 2),
 }
 PATH_LOSSES = (
     "log-distance",
@@ -49,8 +50,9 @@ class Cell(Channel):
     ----------
     radius_m : float
         Clients are spread evenly over the disc, no nearer than 10 m outdoors and otherwise 1 m.
+        The antenna stands above its centre, as high as the scenario says.
     distances_m : sequence of float, optional
-        Each client's own distance.
+        Each client's own distance to the antenna. The farthest is then the cell's edge.
     path_loss : {"umi-nlos", "umi-los", "uma-nlos", "uma-los", "indoor-nlos", "indoor-los",
         "log-distance"}
     exponent, loss_at_1m_db : float
@@ -109,9 +111,15 @@ class Cell(Channel):
         band = self.ofdm.bandwidth_hz if self.ofdm else self.bandwidth_hz or 1e6
         if self.bandwidth_hz not in (None, band):
             raise ValueError(f"bandwidth_hz must be that of the subcarriers, {band:g}, or unset")
-        noise_dbm = _THERMAL_DBM_PER_HZ + 10 * math.log10(band) + self.noise_figure_db
-        snr_db = self.power_dbm - float(self.loss_db(self.radius_m)) - noise_dbm
-        _checks.store(self, symbol_rate=band, snr_db=_checks.snr("the SNR at the edge", snr_db))
+        _checks.store(self, symbol_rate=band)
+        self.__setstate__({})
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """The SNR is worked out anew, so that a pickle cannot hold one for another edge."""
+        vars(self).update(state)
+        noise_dbm = _THERMAL_DBM_PER_HZ + 10 * math.log10(self.symbol_rate) + self.noise_figure_db
+        snr_db = self.power_dbm - float(self.loss_db(self._edge_m)) - noise_dbm
+        _checks.store(self, snr_db=_checks.snr("the SNR at the edge", snr_db))
 
     @property
     def watts(self) -> float:
@@ -132,31 +140,37 @@ class Cell(Channel):
         los, nlos = (a + b * decades + c * carrier for a, b, c in (scenario.los, scenario.nlos))
         if scenario.mast_m:
             ground = 4 * (scenario.mast_m - 1) * (_CLIENT_HEIGHT_M - 1) * self.carrier_ghz / 0.3
-            knee = math.log10(math.hypot(ground, scenario.mast_m - _CLIENT_HEIGHT_M))
+            knee = math.log10(math.hypot(ground, scenario.above_m))
             los = los + (40 - scenario.los[1]) * np.maximum(decades - knee, 0)
         return np.asarray(np.maximum(los, nlos) if hidden else los)
 
     def positions(self, clients: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Return the first clients' distances in metres, and their losses in dB with shadowing."""
+        """Return the first clients' distances to the antenna, and their losses with shadowing."""
         spots, shadows = np.random.default_rng(self.seed).spawn(2)
-        nearest, deviation = 1.0, 0.0
-        if self.path_loss != "log-distance":
-            scenario, hidden = self._scenario()
-            nearest, deviation = (
-                min(scenario.nearest_m, self.radius_m),
-                scenario.shadowing_db[hidden],
-            )
-        distances = np.sqrt(spots.uniform(nearest**2, self.radius_m**2, clients))
-        if self.distances_m:
-            distances = np.array(self.distances_m[:clients])
-        deviation = deviation if self.shadowing_db is None else self.shadowing_db
-        return distances, self.loss_db(distances) + deviation * shadows.standard_normal(
-            len(distances)
+        nearest, above, deviation = self._geometry()
+        ground = spots.uniform(min(nearest, self.radius_m) ** 2, self.radius_m**2, clients)
+        distances = np.array(
+            self.distances_m[:clients] if self.distances_m else np.sqrt(ground + above**2)
         )
+        deviation = deviation if self.shadowing_db is None else self.shadowing_db
+        shadowing = deviation * shadows.standard_normal(len(distances))
+        return distances, self.loss_db(distances) + shadowing
 
     def path_gains(self, seats: Sequence[int]) -> NDArray[np.float64]:
-        losses = self.positions(max(seats) + 1)[1][list(seats)] - self.loss_db(self.radius_m)
+        losses = self.positions(max(seats) + 1)[1][list(seats)] - self.loss_db(self._edge_m)
         return np.asarray(10 ** (-losses / 10))
+
+    @property
+    def _edge_m(self) -> float:
+        """The distance from the antenna at which `snr_db` holds."""
+        return max(self.distances_m or [math.hypot(self.radius_m, self._geometry()[1])])
+
+    def _geometry(self) -> tuple[float, float, float]:
+        """Return the least distance on the ground, the antenna's height, and the shadowing."""
+        if self.path_loss == "log-distance":
+            return 1.0, 0.0, 0.0
+        scenario, hidden = self._scenario()
+        return scenario.nearest_m, scenario.above_m, scenario.shadowing_db[hidden]
 
     def _scenario(self) -> tuple[_Scenario, bool]:
         name, _, sight = self.path_loss.partition("-")

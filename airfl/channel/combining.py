@@ -1,26 +1,26 @@
 """Receive combiners. Each maps channels (clients, blocks, antennas) to unit m, (blocks, antennas).
 
-A client that does not speak has a channel of zero, and is passed over.
+A client that does not speak has a channel of zero, and is passed over. `sending` is the
+power s of each client's symbols, (clients,).
 """
 
 import math
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
-from airfl.channel.policies import Optimal
-
-Complexes = NDArray[np.complex128]
+from airfl.channel import allocation
+from airfl.channel.allocation import Complexes, Floats
 
 _STARTS, _STEPS = 6, 100
 _ROUNDS = 30
 _BATCH_ENTRIES = 2**17
 
 
-def eigenvector(channels: Complexes) -> Complexes:
-    """Return the top eigenvector of Σ h·hᴴ/‖h‖², in which all clients count alike."""
-    return np.linalg.svd(unit(channels).transpose(1, 2, 0), full_matrices=False)[0][:, :, 0]
+def eigenvector(channels: Complexes, sending: Floats | float = 1.0) -> Complexes:
+    """Return the top eigenvector of Σ s·h·hᴴ/‖h‖²."""
+    directions = unit(channels).transpose(1, 2, 0) * np.sqrt(sending)
+    return np.linalg.svd(directions, full_matrices=False)[0][:, :, 0]
 
 
 def max_min(channels: Complexes) -> Complexes:
@@ -32,31 +32,37 @@ def max_min(channels: Complexes) -> Complexes:
     )
 
 
-def joint_mmse(channels: Complexes, noise: float, limit: float) -> Complexes:
-    """Alternate optimal power control with m ∝ (Σ p·h·hᴴ + σ²I)⁻¹·Σ b·h, from the max–min m."""
-    combiner, identity = max_min(channels), np.eye(channels.shape[2])
+def joint_mmse(channels: Complexes, sending: Floats, noise: float, limit: float) -> Complexes:
+    """Alternate optimal power control with m ∝ (Σ s·p·h·hᴴ + σ²I)⁻¹·Σ s·b·h, from the max–min m."""
+    size = np.sqrt(sending)
+    combiner, identity = max_min(channels / size[:, None, None]), np.eye(channels.shape[2])
     for _ in range(_ROUNDS):
         seen = combined(channels, combiner)
-        power, _ = Optimal().allocate(np.abs(seen) ** 2, np.ones(len(seen)), noise, limit)
-        arriving = (
-            channels * (np.sqrt(power) * np.exp(-1j * np.angle(seen)))[..., None]
-        ).transpose(1, 2, 0)
+        power, _ = allocation.optimal(np.abs(seen) ** 2, sending, noise, limit)
+        precoder = size[:, None] * np.sqrt(power) * np.exp(-1j * np.angle(seen))
+        arriving = (channels * precoder[..., None]).transpose(1, 2, 0)
         spread = arriving @ arriving.conj().transpose(0, 2, 1)
         floor = np.maximum(noise, 1e-12 * np.abs(spread).max(axis=(1, 2), keepdims=True) + 1e-300)
         combiner = unit(
-            np.linalg.solve(spread + floor * identity, arriving.sum(axis=2)[..., None])[..., 0]
+            np.linalg.solve(spread + floor * identity, arriving @ size[:, None])[..., 0]
         )
     return combiner
 
 
 def combined(channels: Complexes, combiner: Complexes) -> Complexes:
     """Return mᴴh: (..., blocks, antennas) gives (..., blocks)."""
+    if channels.shape[-1] == 1:
+        return (
+            channels[..., 0] if (combiner == 1).all() else channels[..., 0] * combiner.conj()[:, 0]
+        )
     return np.asarray(np.einsum("...bn,bn->...b", channels, combiner.conj()))
 
 
 def unit(vectors: Complexes) -> Complexes:
     """Scale the last axis to length 1. A vector of zeros stays."""
-    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300))
+    return np.asarray(
+        vectors * allocation.inverted(np.linalg.norm(vectors, axis=-1, keepdims=True))
+    )
 
 
 def _ascend(channels: torch.Tensor) -> torch.Tensor:

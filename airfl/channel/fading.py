@@ -6,9 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import integrate, optimize, special
+from scipy import integrate
 
 _LOWEST_THRESHOLD = 1e-30
+_POINTS = 2**14
 
 
 @dataclass(frozen=True)
@@ -26,19 +27,20 @@ class FadingLaw:
 
     def chance(self, threshold: float) -> float:
         """Return P(|h|² ≥ threshold)."""
-        from scipy import stats  # slow to import, and needed by truncated inversion alone
-
-        return float(stats.ncx2.sf(threshold, self.freedom, self.centrality, 0, self.scale))
+        logs, chances, _ = _table(self)
+        return math.exp(np.interp(math.log(threshold), logs, chances))
 
     def cost(self, threshold: float) -> float:
         """Return E[1/|h|²; |h|² ≥ threshold], the mean power of inverting to unit level."""
-        if (self.freedom, self.centrality) == (2, 0):
-            return float(special.exp1(threshold / self.mean)) / self.mean
-        return _integrated_cost(self, threshold)
+        logs, _, costs = _table(self)
+        return math.exp(np.interp(math.log(threshold), logs, costs))
 
     def threshold(self, budget: float) -> float:
         """Return the lowest threshold whose `cost` is within `budget`."""
-        return _affordable_threshold(self, budget)
+        logs, _, costs = _table(self)
+        place = len(costs) - np.searchsorted(costs[::-1], math.log(budget))
+        near = slice(max(place - 1, 0), place + 1)
+        return math.exp(np.interp(-math.log(budget), -costs[near], logs[near]))
 
 
 class SampledLaw:
@@ -65,34 +67,15 @@ class SampledLaw:
         return float(self._falling[count]) * (1 + 1e-9)
 
 
-@lru_cache(maxsize=4096)
-def _integrated_cost(law: FadingLaw, threshold: float) -> float:
-    from scipy import stats
+@lru_cache(maxsize=64)
+def _table(law: FadingLaw) -> NDArray[np.float64]:
+    """Return the logarithms of thresholds, of their chances and of their costs, (3, points)."""
+    from scipy import stats  # slow to import, and needed by truncated inversion alone
 
     spread = law.scale * math.sqrt(2 * (law.freedom + 2 * law.centrality))
-    low, high = math.log(threshold), math.log(max(threshold, law.mean) + 40 * spread)
-    # The density can be a narrow peak, which the quadrature must not step over.
-    gains = (law.mean + spread * step for step in (-12, -6, -3, 0, 3, 6))
-    marks = [math.log(gain) for gain in gains if gain > threshold]
-
-    def density(log_gain: float) -> float:
-        return float(stats.ncx2.pdf(math.exp(log_gain), law.freedom, law.centrality, 0, law.scale))
-
-    return float(integrate.quad(density, low, high, points=marks or None, epsabs=0, limit=200)[0])
-
-
-@lru_cache(maxsize=4096)
-def _affordable_threshold(law: FadingLaw, budget: float) -> float:
-    if law.cost(_LOWEST_THRESHOLD) <= budget:
-        return _LOWEST_THRESHOLD
-    high = law.mean
-    while law.cost(high) > budget:
-        high *= 2
-    return math.exp(
-        optimize.brentq(
-            lambda log_threshold: law.cost(math.exp(log_threshold)) - budget,
-            math.log(_LOWEST_THRESHOLD),
-            math.log(high),
-            xtol=1e-9,
-        )
-    )
+    # The density can be a narrow peak, which a logarithmic grid would step over.
+    peak = law.mean + spread * np.linspace(-12, 40, _POINTS)
+    gains = np.union1d(np.geomspace(_LOWEST_THRESHOLD, peak[-1], _POINTS), peak[peak > 0])
+    logs, chi2 = np.log(gains), stats.ncx2(law.freedom, law.centrality, 0, law.scale)
+    costs = -integrate.cumulative_trapezoid(chi2.pdf(gains)[::-1], logs[::-1], initial=0)[::-1]
+    return np.vstack([logs, np.log(np.maximum([chi2.sf(gains), costs], 1e-300))])

@@ -26,6 +26,7 @@ PROFILES = {
 }
 SPACINGS_KHZ = (15, 30, 60, 120, 240, 480, 960)
 PREFIX = 144 / 2048
+SOUNDED_TOGETHER = 12  # clients in a symbol, on cyclic shifts that lie over a prefix apart
 MAX_LEAKAGE = 0.01  # of a client's power; past it, leakage is not well described as noise
 
 
@@ -45,11 +46,13 @@ class OFDM:
         The largest Doppler shift, with Jakes's spectrum. At 0 the taps hold for an aggregation.
     cfo_hz, timing_ns : float
         Each client's frequency and timing offset is uniform within ± these, and is drawn anew for
-        each aggregation. Both are residual: a pilot resets the phase, and removes neither.
+        each aggregation. A pilot resets the phase, and only sounding removes the timing offset.
     pilot_interval : int
         Data symbols from one pilot to the next, cut down to a multiple of the scheme's slots.
     pilot_symbols : int
-        Symbols that each pilot takes.
+        Symbols that each downlink pilot takes.
+    sounding : bool
+        Each pilot is followed by one from every client, at its power limit, twelve to a symbol.
     """
 
     profile: str = "tdl-a30"
@@ -61,6 +64,7 @@ class OFDM:
     timing_ns: float = 0.0
     pilot_interval: int = 12
     pilot_symbols: int = 1
+    sounding: bool = False
 
     def __post_init__(self) -> None:
         if self.spacing_khz not in SPACINGS_KHZ:
@@ -73,6 +77,7 @@ class OFDM:
             subcarriers=_checks.whole("subcarriers", self.subcarriers, 1, 4096),
             pilot_interval=_checks.whole("pilot_interval", self.pilot_interval, 1, 4096),
             pilot_symbols=_checks.whole("pilot_symbols", self.pilot_symbols, 1, 4096),
+            sounding=_checks.switch("sounding", self.sounding),
             **{
                 n: _checks.number(n, getattr(self, n), 0)
                 for n in ("doppler_hz", "cfo_hz", "timing_ns")
@@ -111,6 +116,10 @@ class OFDM:
         """The duration of a symbol with its prefix."""
         return (1 + PREFIX) / (1e3 * self.spacing_khz)
 
+    def sounding_symbols(self, clients: int) -> int:
+        """Return the symbols that it takes to sound so many clients once."""
+        return math.ceil(clients / SOUNDED_TOGETHER) * self.sounding
+
     def delay_profile(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Return the taps' delays in seconds, and their powers, which add up to 1."""
         table = np.array(self.taps).T if self.taps else PROFILES.get(self.profile, ((0,), (0,)))
@@ -123,14 +132,34 @@ class OFDM:
         return np.asarray((math.pi / (1e3 * self.spacing_khz)) ** 2 * spread)
 
     def late_leakage(self, offset_ns: ArrayLike) -> NDArray[np.float64]:
-        """Return the share that taps past the prefix spill: Σ power·(2e − e²), e in symbols.
+        """Return the share that taps past the prefix spill: Σ power·(2e − e²), e in symbols."""
+        excess = self._excess(offset_ns)
+        return np.asarray((2 * excess - excess**2) @ self.delay_profile()[1])
 
-        The receiver's window starts late enough that the earliest client is never early.
+    def carrier_kernels(self, offset_hz: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return `carrier_leakage` by distance d, (clients, subcarriers). It falls as 1/d²."""
+        shares = np.r_[0, 3 / (math.pi * np.arange(1, self.subcarriers)) ** 2]
+        return np.outer(self.carrier_leakage(offset_hz), shares)
+
+    def late_kernels(
+        self, offset_ns: NDArray[np.float64], tap_powers: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """Return what late taps, of (clients, taps), leak by distance d: Σ power·2e²·sinc²(d·e).
+
+        One half is the last symbol's tail, and the other is the part of this one that is missing.
         """
-        delays, powers = self.delay_profile()
-        arrivals = delays + 1e-9 * (np.asarray(offset_ns)[..., None] + self.timing_ns)
-        excess = (arrivals * 1e3 * self.spacing_khz - PREFIX).clip(0, 1)
-        return np.asarray((2 * excess - excess**2) @ powers)
+        excess = self._excess(offset_ns)
+        late = excess.any(axis=0)
+        excess = excess[:, late, None]
+        shares = 2 * (excess * np.sinc(excess * np.arange(self.subcarriers))) ** 2
+        return np.asarray(np.einsum("kl,kld->kd", tap_powers[:, late], shares))
+
+    def _excess(self, offset_ns: ArrayLike) -> NDArray[np.float64]:
+        """The receiver's window starts late enough that the earliest client is never early."""
+        arrivals = self.delay_profile()[0] + 1e-9 * (
+            np.asarray(offset_ns)[..., None] + self.timing_ns
+        )
+        return np.asarray((arrivals * 1e3 * self.spacing_khz - PREFIX).clip(0, 1))
 
 
 def _taps(name: str, taps: Any) -> tuple[tuple[float, float], ...]:

@@ -1,30 +1,66 @@
-"""Power control: from estimated gains to each client's power and the receiver's level."""
+"""Power control: from what the receiver knows, to each client's power and the receiver's level."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-Floats = NDArray[np.float64]
+from airfl.channel import allocation
+from airfl.channel.allocation import Complexes, Floats
+from airfl.channel.view import View
 
 
-class Policy(ABC):
-    """A power control, a client selection or a combiner. Subclass it, and write `allocate`."""
+class Decision(NamedTuple):
+    """A policy's answer. Each array may be anything that broadcasts to its shape.
 
-    @abstractmethod
+    Attributes
+    ----------
+    power : (clients, blocks)
+        p: a client spends p times the power of its symbols, cancels its phase, and arrives with
+        amplitude √(p·G/η), which is right at 1. With p = 0 it is silent, and the receiver knows.
+    level : (blocks,)
+        η. The receiver divides by √η, so the noise on the sum is σ²/η.
+    combiner : complex (blocks, antennas), optional
+        Of any length. By default, the channel's `combiner` chooses.
+    """
+
+    power: ArrayLike
+    level: ArrayLike
+    combiner: ArrayLike | None = None
+
+
+class Policy:
+    """A power control, a scheduler or a combiner. Subclass it, and write `decide`.
+
+    Attributes
+    ----------
+    long_term : bool
+        Whether `power_limit` bounds a client's mean power over the run, and not that of each block.
+    inverts : bool
+        Whether clients know their fades. If not, their phases are random.
+    """
+
+    long_term: ClassVar[bool] = False
+    inverts: ClassVar[bool] = True
+
+    def decide(self, view: View) -> Decision:
+        """Decide one sum. By default this asks `combine` and `allocate`."""
+        combiner = view.combiner_by(self.combine)
+        gains = view.gains_with(combiner).astype(float)
+        answer = self.allocate(gains, view.weights.copy(), view.noise, view.limit)
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise TypeError(f"{type(self).__name__}.allocate must return (power, level)")
+        return Decision(*answer, combiner)
+
     def allocate(
         self, gains: Floats, weights: Floats, noise: float, limit: float
     ) -> tuple[Floats, Floats]:
-        """Return each client's transmit power p, (clients, blocks), and the level η, (blocks,).
+        """Return a `Decision`'s power and level, taking all clients' symbols to have unit power."""
+        raise NotImplementedError(f"{type(self).__name__} must have a method decide or allocate")
 
-        `gains` is the estimated G = g·|mᴴĥ|², (clients, blocks). `weights` is (clients,), the
-        largest being 1; the values are already weighted. `noise` is the complex noise variance.
-        A client cancels its phase and arrives with amplitude √(p·G/η), which is right at 1. The
-        SNR is η/noise. A client with p = 0 is silent, and the receiver knows it.
-        """
-
-    def combine(self, channels: NDArray[np.complex128]) -> NDArray[np.complex128] | None:
+    def combine(self, channels: Complexes) -> Complexes | None:
         """Return a combiner m, (blocks, antennas), for estimated √g·ĥ, (clients, blocks, antennas).
 
         Its length does not matter. None leaves the choice to the channel's `combiner`.
@@ -32,61 +68,55 @@ class Policy(ABC):
         return None
 
 
+class Full(Policy):
+    """Invert every fade, at any cost."""
+
+    def decide(self, view: View) -> Decision:
+        return Decision(allocation.inverted(view.gains), 1.0)
+
+
 @dataclass(frozen=True)
-class Inversion(Policy):
-    """Clients whose gain reaches their `floor`, (clients, 1), invert it to a fixed `level`."""
+class _Limited(Policy):
+    """One of the laws in `allocation`, for what each client will really send."""
 
-    floor: Floats | float = 0.0
-    level: float = 1.0
+    law: ClassVar[Callable[[Floats, Floats, float, float], tuple[Floats, Floats]]]
 
-    def allocate(
-        self, gains: Floats, weights: Floats, noise: float, limit: float
-    ) -> tuple[Floats, Floats]:
-        return self.level * _inverse(gains) * (gains >= self.floor), np.full(
-            gains.shape[1], self.level
-        )
-
-
-class Weakest(Policy):
-    """η = P·min G: all invert, to the level that the weakest can afford."""
+    def decide(self, view: View) -> Decision:
+        sending = view.symbol_power.astype(view.gains.dtype)
+        return Decision(*type(self).law(view.gains, sending, view.noise, view.limit))
 
     def allocate(
         self, gains: Floats, weights: Floats, noise: float, limit: float
     ) -> tuple[Floats, Floats]:
-        inverse = _inverse(gains)
-        level = limit / np.where(inverse.any(axis=0), inverse.max(axis=0), 1)
-        return level * inverse, level
+        return type(self).law(gains, np.ones(len(gains)), noise, limit)
 
 
-class MaxPower(Policy):
-    """All send at the limit, and η = ((σ² + Σ P·G)/Σ √(P·G))² has the least error for that."""
-
-    def allocate(
-        self, gains: Floats, weights: Floats, noise: float, limit: float
-    ) -> tuple[Floats, Floats]:
-        amplitude = np.sqrt(limit * gains).sum(axis=0)
-        level = ((noise + limit * gains.sum(axis=0)) * _inverse(amplitude)) ** 2
-        return np.where(gains > 0, limit, 0.0), np.where(level > 0, level, 1)
+class Weakest(_Limited):
+    law = allocation.weakest
 
 
-class Optimal(Policy):
-    """Minimize Σ (√(p·G/η) − 1)² + σ²/η: the weakest send at the limit, and the others invert.
-
-    With the i weakest at the limit, the best η is `MaxPower`'s for those i. The error's slope in
-    1/√η is increasing, so the right i is the one that gives the least η.
-    """
-
-    def allocate(
-        self, gains: Floats, weights: Floats, noise: float, limit: float
-    ) -> tuple[Floats, Floats]:
-        reach = np.sort(limit * gains, axis=0)
-        amplitudes = np.sqrt(reach).cumsum(axis=0)
-        levels = ((noise + reach.cumsum(axis=0)) * _inverse(amplitudes)) ** 2
-        level = np.where(reach > 0, levels, np.inf).min(axis=0)
-        level[np.isinf(level)] = 1
-        return np.minimum(limit, level * _inverse(gains)), level
+class MaxPower(_Limited):
+    law = allocation.max_power
 
 
-def _inverse(values: Floats) -> Floats:
-    """Return 1/values, and 0 where there is nothing to invert."""
-    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+class Optimal(_Limited):
+    law = allocation.optimal
+
+
+class MeanInversion(Policy):
+    """Clients know their mean gain and no fade, so all arrive alike on average."""
+
+    inverts = False
+
+    def decide(self, view: View) -> Decision:
+        gains = view.mean_gains[:, None]
+        return Decision(*allocation.weakest(gains, view.symbol_power, view.noise, view.limit))
+
+
+BUILT_IN = {
+    "full": Full(),
+    "weakest": Weakest(),
+    "optimal": Optimal(),
+    "max-power": MaxPower(),
+    "none": MeanInversion(),
+}

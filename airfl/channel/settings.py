@@ -19,6 +19,7 @@ from airfl.channel.policies import Policy
 FADINGS = ("rayleigh", "rician", "chi2")
 POWER_CONTROLS = ("full", "truncated", "weakest", "optimal", "max-power", "none")
 COMBINERS = ("max-min", "eigenvector", "mmse", "blind")
+SIDE_INFORMATION = ("counted", "free")
 MAX_ANTENNAS = 1024
 MAX_FADES = 2**28
 
@@ -61,8 +62,8 @@ class Channel:
         Under "truncated", the |h|² below which a client is silent; the received level then
         follows from `power_limit`. By default the level stays and the threshold follows.
     unbiased : bool
-        Under "truncated": each client divides its value by its chance of speaking. By default the
-        receiver scales up those who spoke, which favours clients that speak often.
+        Under "truncated": each client divides its value by its mean share in the sum. By default
+        the receiver scales up those who spoke, which favours clients that speak often.
     select : int, optional
         Only so many clients speak in a block: those with the strongest estimated channels.
     estimation_error : float
@@ -71,6 +72,8 @@ class Channel:
         Standard deviation of each client's phase offset in a block, in degrees.
     symbol_rate : float
         Symbols a second, used only to turn channel uses into airtime.
+    side_information : {"counted", "free"}
+        Whether bits outside the superposition cost airtime and energy.
     """
 
     snr_db: float
@@ -92,6 +95,7 @@ class Channel:
     select: int | None = None
     gains: Any = field(default=None, compare=False)
     ofdm: OFDM | None = None
+    side_information: str = "counted"
     gains_checksum: int | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -107,6 +111,9 @@ class Channel:
             symbol_rate=_checks.positive("symbol_rate", self.symbol_rate),
             antennas=_checks.whole("antennas", self.antennas, 1, MAX_ANTENNAS),
             unbiased=_checks.switch("unbiased", self.unbiased),
+            side_information=_checks.choice(
+                "side_information", self.side_information, SIDE_INFORMATION
+            ),
         )
         if isinstance(self.power_control, type):
             raise TypeError(
@@ -154,8 +161,18 @@ class Channel:
     @property
     def is_plain(self) -> bool:
         """Whether the channel is a sum with noise, and no more."""
-        free = ("snr_db", "coherence", "symbol_rate")
+        free = ("snr_db", "coherence", "symbol_rate", "side_information")
         return not any(self._is_set(f.name) for f in fields(self) if f.name not in free)
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether `power_limit` binds."""
+        return self.power_control != "full"
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the channel holds no class of the user's, so that its statistics never change."""
+        return not isinstance(self.power_control, Policy)
 
     @property
     def placed_by(self) -> str | None:
@@ -187,11 +204,6 @@ class Channel:
             np.array(self.path_loss_db)[list(seats)] if self.path_loss_db else np.zeros(len(seats))
         )
         return np.asarray(10 ** (-losses / 10))
-
-    def side_cost(self, bits: float, snr_db: float) -> tuple[float, float]:
-        """Return the seconds and the energy of `bits`, sent by TDMA at capacity and full power."""
-        seconds = bits / capacity(snr_db) / self.rate
-        return seconds, seconds * self.power_limit
 
     def _is_set(self, name: str) -> bool:
         value, default = getattr(self, name), self.__dataclass_fields__[name].default
@@ -231,9 +243,9 @@ class Channel:
                 raise ValueError(f"{name}={getattr(self, name)!r} has no effect without {needs}")
 
 
-def capacity(snr_db: float) -> float:
+def capacity(snr_db: Any) -> Any:
     """Return log₂(1 + γ), in bits a symbol."""
-    return math.log1p(10 ** (snr_db / 10)) / math.log(2)
+    return np.log1p(10 ** (snr_db / 10)) / math.log(2)
 
 
 def _read_gains(name: str, gains: Any) -> NDArray[np.complex128]:

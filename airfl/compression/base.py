@@ -3,14 +3,24 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from airfl.link.ledger import Ledger
 from airfl.scaling.values import ClientValues
-from airfl.sums.transmission import Transmission
 
 Shapes = Mapping[str, tuple[int, ...]]
+
+
+class Sums(Protocol):
+    """What carries a round's sums."""
+
+    senders: list[int]
+    ledger: Ledger
+
+    def sum(self, values: ClientValues, left_out: Tensor | None = None) -> Tensor: ...
 
 
 class Round:
@@ -28,7 +38,7 @@ class Round:
 
     def __init__(
         self,
-        transmission: Transmission,
+        transmission: Sums,
         shapes: Shapes,
         generator: torch.Generator,
         shared: dict[str, Tensor],

@@ -47,7 +47,9 @@ class TopK(Compression):
             ]
         )
         total, sent = uplink.sum(measured)
-        for row, own, missing in zip(updates, largest, measured - sent, strict=True):
-            # What a fade silenced returns to the kept entries, rightly on average.
-            row[own] = projection.backward(missing)[own] / projection.ratio if missing.any() else 0
+        # The kept entries return to the memory in the share that went missing. Projecting that
+        # part back would be right on average too, but adds energy in every round.
+        missing = ((measured - sent) * measured).sum(dim=1) / measured.square().sum(dim=1)
+        for row, own, share in zip(updates, largest, missing.nan_to_num().clamp(0, 1), strict=True):
+            row[own] *= share
         return recover(total, projection)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import torch
 
-from airfl.channel import Channel
 from airfl.sums.result import Result
 
 Metrics = dict[str, float]
@@ -37,6 +36,7 @@ METRICS = {
     "energy": _Metric(0.0, sum, lambda result: float(result.energy.sum())),
     "over_limit": _Metric(0, max, lambda result: int(result.over_limit)),
     "failed_blocks": _Metric(0, sum, lambda result: result.failed_blocks),
+    "long_term_power": _Metric(0.0, max),
     "clients": _Metric(0, max),
     "left_out": _Metric(0, _first),
 }
@@ -61,12 +61,6 @@ def of_error(estimate: torch.Tensor, exact: torch.Tensor) -> Metrics:
     if not energy:
         return {"nmse": math.inf if error else 0.0, "gain": math.nan}
     return {"nmse": error / energy, "gain": 1 + overlap / energy}
-
-
-def of_side_bits(bits: int, channel: Channel, snr_db: float) -> Metrics:
-    """Return the cost of bits that travel outside the superposition."""
-    seconds, energy = channel.side_cost(bits, snr_db)
-    return {"side_bits": bits, "side_airtime_s": seconds, "energy": energy}
 
 
 def joined(sums: Sequence[Mapping[str, float]]) -> Metrics:

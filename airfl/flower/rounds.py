@@ -62,7 +62,7 @@ class Rounds:
                 raise TypeError(f"array {key!r} must be numeric to be averaged (got {array.dtype})")
         self.check_not_bypassed(server_round - 1, model)
         self._exact, self._model = routing.named(model, self._patterns), model
-        if (done := self.uplink.aggregators[0].rounds) != self._latest:  # a state was loaded
+        if (done := self.uplink.aggregator.rounds) != self._latest:  # a state was loaded
             self._resume_at = self._resume_at or done + 1
         if self._resume_at is not None:
             self._offset, self._resume_at = self._resume_at - server_round, None
@@ -90,7 +90,7 @@ class Rounds:
     ) -> tuple[Arrays | None, Metrics]:
         """Return the new model, or None if it has to stay, and the radio's metrics."""
         model, self.awaited, self._latest = self.model, None, server_round + self._offset
-        self.uplink.aggregators[0].rounds = self._latest
+        self.uplink.aggregator.rounds = self._latest
         hook = inspection.Hook(strategy, hook_name)
         ahead = self._weights is not None or self._averages_itself or not hook.averages
         # The user's code may work out weights of its own before Flower's averaging needs them.
@@ -110,7 +110,7 @@ class Rounds:
             logger.warning("airfl keeps the model as it was in round %d: %s", server_round, cause)
             arrays = None
         finally:
-            self.uplink.aggregators[0].rounds = self._latest
+            self.uplink.aggregator.rounds = self._latest
         self.last_plan = sums.main.plan if sums.main else None
         return arrays, sums.metrics(left_out=len(uploads) - len(usable))
 

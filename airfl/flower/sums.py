@@ -79,21 +79,25 @@ class Sums:
                 if alike:
                     arrays.pop(min(alike, key=lambda i: arrays[i][0] != key))
         changed = [a for key, a in arrays if not np.array_equal(a, self._model.get(key, ()))]
-        self.reliable_bits = 8 * len(self._uploads) * sum(array.nbytes for array in changed)
+        self.reliable_bits = 8 * sum(array.nbytes for array in changed)
         return len(changed)
 
     def metrics(self, left_out: int) -> metrics.Metrics:
         """Return what the round cost, and its error."""
         channel = self._uplink.channel
         ordered = sorted(self.deliveries, key=lambda delivery: delivery is not self.main)
-        snr_db = next(
-            (d.metrics["received_snr_db"] for d in ordered if "received_snr_db" in d.metrics),
-            channel.snr_db,
-        )
-        bits = self.reliable_bits + sum(d.routes.side_bits * len(d.senders) for d in ordered)
-        rest = metrics.of_side_bits(bits if self._uplink.has_radio else 0, channel, snr_db)
-        rest |= {"received_snr_db": snr_db, "left_out": left_out}
-        total = metrics.joined([*(delivery.metrics for delivery in ordered), rest])
+        costs = [delivery.metrics for delivery in ordered]
+        if self.reliable_bits and self.main:
+            index = next(self._further)
+            costs.append(
+                self._uplink.send_reliably(
+                    self.main.senders, self.reliable_bits, self._number, index
+                )
+            )
+        history = self._uplink.aggregator.history
+        busiest = max(map(history.mean_power, history.accounts), default=0.0)
+        rest = {"received_snr_db": channel.snr_db, "left_out": left_out, "long_term_power": busiest}
+        total = metrics.joined([*costs, rest])
         return total | ({"joules": total["energy"] * channel.watts} if channel.watts else {})
 
     def _deliver(

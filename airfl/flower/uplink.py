@@ -1,6 +1,5 @@
 """One weighted average over the air, on plain arrays."""
 
-import copy
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from airfl.flower.arrays import Arrays
 from airfl.flower.flattening import Flattener
 from airfl.flower.routing import Routes, Sender
 from airfl.flower.screening import unexpected_values
+from airfl.scaling.values import ClientValues
 from airfl.schemes import Ideal
 from airfl.sums.aggregator import Aggregator
 
@@ -45,8 +45,7 @@ class Uplink:
         self.channel = aggregator.radio.channel
         self.has_radio = not isinstance(aggregator.radio.scheme, Ideal)
         self.is_exact = not self.has_radio and aggregator.compression is None
-        self._unused = copy.copy(aggregator)
-        self.aggregators = [aggregator]  # each of a round's sums has a memory of its own
+        self.aggregator = aggregator
 
     def deliver(self, delivery: Delivery, number: int, index: int) -> None:
         """Fill in `delivery`, the `index`-th sum of round `number`."""
@@ -60,10 +59,25 @@ class Uplink:
             if routes.air and not self.is_exact:
                 flattener = Flattener(base, {key: dtypes[key] for key in routes.air})
                 average |= self._fly(delivery, flattener, number, index)
+            else:
+                delivery.metrics |= self.send_reliably(senders, routes.side_bits, number, index)
             average |= {copy: average[key] for copy, key in routes.tied.items()}
             delivery.average = {key: np.asarray(average[key], dtypes[key]) for key in base}
         if any(unexpected_values(delivery.average[k], base[k]) for k in routes.air + routes.exact):
             delivery.failure = delivery.failure or "the aggregate overflows the model's dtype"
+
+    def send_reliably(
+        self, senders: Sequence[Sender], bits: int, number: int, index: int
+    ) -> metrics.Metrics:
+        """Return the cost of `bits` from each sender, where no values go with them."""
+        air, count = self.aggregator, len(senders)
+        nothing = ClientValues(
+            torch.empty(count, 0, device="cpu"), count, 0, torch.float32, torch.device("cpu")
+        )
+        weights = torch.ones(count, dtype=torch.float64, device="cpu")
+        return metrics.of_result(
+            air.send(nothing, weights, _ids(senders, air), {}, number, index, bits)
+        )
 
     def _fly(self, delivery: Delivery, flattener: Flattener, number: int, index: int) -> Arrays:
         """Return the average of the arrays that go over the air."""
@@ -81,11 +95,10 @@ class Uplink:
 
         whole = self.send == "weights" and delivery.of_model
         values = flattener.rows(clients, minus_model=False) if whole else updates
-        while index >= len(self.aggregators):
-            self.aggregators.append(copy.copy(self._unused))
-        air = self.aggregators[index]
-        air.rounds = number - 1
-        result = air._round(values, weights, _ids(senders, air), flattener.shapes, index)
+        air, bits = self.aggregator, delivery.routes.side_bits
+        result = air.send(
+            values, weights, _ids(senders, air), flattener.shapes, number, index, bits
+        )
         delivery.plan = result.plan
         delivery.metrics |= metrics.of_result(result)
         if whole and result.lost_values:
@@ -108,16 +121,14 @@ class Uplink:
 
 def _ids(senders: Sequence[Sender], air: Aggregator) -> list[Hashable]:
     """Return whose each term is. Only a partition id can say which path a client has."""
-    if air.radio.channel.places or air.radio.channel.watts:
+    if not air.radio.is_ideal and (air.radio.channel.places or air.radio.channel.watts):
         return [sender.partition for sender in senders]
     ids = [sender.client for sender in senders]
-    if (
-        air.compression
-        and air.compression.error_feedback
-        and (None in ids or len(set(ids)) < len(ids))
-    ):
+    if None not in ids and len(set(ids)) == len(ids):
+        return ids
+    if air.compression and air.compression.error_feedback:
         raise ValueError(
             "error feedback keeps a memory for each client, so each needs an id of its own: have "
             "clients report a 'partition-id' metric, or pass weights="
         )
-    return ids
+    return list(range(len(ids)))

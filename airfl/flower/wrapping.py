@@ -29,7 +29,7 @@ class Wrapper:
     @property
     def aggregator(self) -> Aggregator:
         """What sums the model's updates. Its state can be saved, and loaded before a run."""
-        return self._rounds.uplink.aggregators[0]
+        return self._rounds.uplink.aggregator
 
     def resume_at(self, server_round: int) -> None:
         """Give the next round the fades and noise of `server_round`, and count on from there."""

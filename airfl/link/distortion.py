@@ -1,12 +1,17 @@
-"""What a planner may know of imperfect inversion: its statistics, and never its draws."""
+"""What may be known of imperfect inversion: its statistics, and never its draws."""
 
+import copy
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
 import torch
 
-from airfl.channel.blocks import draw_blocks
-from airfl.channel.policies import Floats, Policy
+from airfl.channel.allocation import Complexes, Floats
+from airfl.channel.blocks import controlled, policy_of
+from airfl.channel.occasion import Occasion
+from airfl.channel.policies import Policy
+from airfl.channel.propagation import draw_paths
 from airfl.channel.settings import Channel
 from airfl.link.layout import Layout
 from airfl.link.stretch import Stretch
@@ -15,44 +20,36 @@ from airfl.theory.distortion import EDGES, Distortion
 _GRID_DRAWS = 64  # a grid draws its offsets once, whatever its length
 
 
-def distortion_of(
-    channel: Channel, seats: tuple[int, ...], slots: int, weights: Floats
-) -> Distortion:
-    """Return one speaker's E|gain − 1|², from draws of the channel under a seed of their own."""
-    if isinstance(channel.power_control, Policy):  # which may use the weights, and may change
-        return _sampled(channel, seats, slots, weights)
-    return _known(channel, seats, slots)
+def distortion_of(channel: Channel, occasion: Occasion, slots: int) -> Distortion:
+    """Return one speaker's E|gain − 1|², for symbols of equal power."""
+    if channel.is_built_in:
+        return _known(channel, occasion.seats, slots)
+    return _sampled(channel, occasion, slots)  # a user's class may read anything, and may change
+
+
+def mean_gains(
+    channel: Channel, occasion: Occasion, policy: Policy, slots: int, of_energy: bool
+) -> Floats:
+    """Return the mean factor on each client's symbols, or on their energy, when it speaks."""
+    total, count = np.zeros((2, len(occasion.seats)))
+    for gains, due, _ in _trials(channel, occasion, policy, slots):
+        total += (np.abs(gains) ** 2 if of_energy else gains.real).mean(axis=0).sum(axis=1)
+        count += due.sum(axis=1)
+    return np.asarray((total + 1) / (count + 1))
 
 
 @lru_cache(maxsize=256)
 def _known(channel: Channel, seats: tuple[int, ...], slots: int) -> Distortion:
-    return _sampled(channel, seats, slots, np.ones(len(seats)))
+    return _sampled(channel, Occasion.nominal(seats), slots)
 
 
-def _sampled(channel: Channel, seats: tuple[int, ...], slots: int, weights: Floats) -> Distortion:
-    layout, draws, count = Layout(slots, 1), 1, 4096 if channel.antennas == 1 else 512
-    count = max(64, min(count, 2**20 // len(seats)))
-    if channel.ofdm:
-        layout = Layout(slots, channel.ofdm.pilot_interval // slots)
-        draws, count = _GRID_DRAWS, channel.ofdm.subcarriers
+def _sampled(channel: Channel, occasion: Occasion, slots: int) -> Distortion:
     by_slot, repeated = [], []
-    for rng in np.random.default_rng(0).spawn(draws):
-        blocks = draw_blocks(channel, seats, weights, range(count), layout.symbols, rng)
-        heard = np.flatnonzero(blocks.speaking.any(axis=0))
-        if not len(heard):
-            continue
-        like = torch.empty(0, device="cpu")
-        stretch = Stretch(blocks, heard, layout, len(heard) * layout.span, like)
-        due = blocks.speaking[:, heard].repeat(layout.pairs, axis=1)
-        errors = np.stack([stretch.gains([slot]).numpy() for slot in range(slots)][::-1]) - due
-        leaked = (
-            0
-            if blocks.leakage is None
-            else blocks.leakage[:, heard].sum(axis=0).repeat(layout.pairs)
-        )
-        by_slot.append(((np.abs(errors) ** 2).sum(axis=1) + leaked) / due.sum(axis=0))
+    for gains, due, leaked in _trials(channel, occasion, policy_of(channel, occasion), slots):
+        errors, speakers = gains - due, due.sum(axis=0)
+        by_slot.append(((np.abs(errors) ** 2).sum(axis=1) + leaked) / speakers)
         repeated.append(
-            ((np.abs(errors.mean(axis=0)) ** 2).sum(axis=0) + leaked / slots) / due.sum(axis=0)
+            ((np.abs(errors.mean(axis=0)) ** 2).sum(axis=0) + leaked / slots) / speakers
         )
     if not by_slot:
         return Distortion()
@@ -66,3 +63,30 @@ def _sampled(channel: Channel, seats: tuple[int, ...], slots: int, weights: Floa
     return Distortion(
         tuple(map(tuple, np.transpose(classes).tolist())), float(np.hstack(repeated).mean())
     )
+
+
+def _trials(
+    channel: Channel, occasion: Occasion, policy: Policy, slots: int
+) -> Iterator[tuple[Complexes, np.ndarray, Floats | float]]:
+    """Yield sample gains (slots, clients, pairs), top slot first, who speaks, and the leakage."""
+    clients = len(occasion.seats)
+    layout, draws, count = Layout(slots, 1), 1, 4096 if channel.antennas == 1 else 512
+    count = max(64, min(count, 2**20 // clients))
+    if channel.ofdm:
+        layout = Layout(slots, channel.ofdm.pilot_interval // slots)
+        draws, count = _GRID_DRAWS, channel.ofdm.subcarriers
+    for rng in np.random.default_rng(0).spawn(draws):
+        trial = occasion.trial()
+        paths = draw_paths(channel, trial, count, layout.symbols, rng)
+        twin = copy.deepcopy(policy) if policy is channel.power_control else policy
+        blocks = controlled(channel, trial, paths, twin, lambda _: np.ones(clients), rng)
+        if len(heard := np.flatnonzero(blocks.speaking.any(axis=0))):
+            like = torch.empty(0, device="cpu")
+            stretch = Stretch(blocks, heard, layout, len(heard) * layout.span, like)
+            gains = np.stack([stretch.gains([slot]).numpy() for slot in reversed(range(slots))])
+            leaked = (
+                0.0
+                if blocks.leakage is None
+                else blocks.leakage[:, heard].sum(axis=0).repeat(layout.pairs)
+            )
+            yield gains, blocks.speaking[:, heard].repeat(layout.pairs, axis=1), leaked

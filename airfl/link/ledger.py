@@ -1,10 +1,13 @@
 """The running account of one round: channel uses, energy, side information, plans."""
 
+import math
 from collections import Counter
 from collections.abc import Hashable
 
 import numpy as np
 
+from airfl.channel.allocation import inverted
+from airfl.channel.settings import Channel
 from airfl.link.stretch import Stretch
 
 
@@ -14,6 +17,7 @@ class Ledger:
     def __init__(self, clients: int) -> None:
         self.channel_uses = 0.0
         self.pilot_uses = 0.0  # and whatever else keeps the band without carrying values
+        self.pilot_energy = 0.0  # of each client
         self.energy = np.zeros(clients)
         self.transmit_energy = np.zeros(clients)
         # Symbols in which each client may speak: all of them, except under TDMA.
@@ -21,8 +25,9 @@ class Ledger:
         self.turn_rates = np.ones(clients)  # bits a symbol, for a client that has the channel alone
         self.turn_powers = np.ones(clients)
         self.side_bits = 0  # of each client
+        self.own_rates: list[np.ndarray] = []  # in each sum: a client's bits a symbol at its limit
         self.plans: Counter[Hashable] = Counter()
-        self.values = self.lost_values = self.blocks = self.failed_blocks = 0
+        self.values = self.lost_values = self.failed_blocks = 0
         self.silent_values = np.zeros(clients)
         self.snrs_db: list[np.ndarray] = []
 
@@ -46,3 +51,22 @@ class Ledger:
         self.turns += turns
         self.energy += turns
         self.transmit_energy += turns * self.turn_powers
+
+    def book_pilots(
+        self, channel: Channel, uses: float, symbols: int, piloted: bool, sounders: int
+    ) -> None:
+        """Hold a grid for `uses`, in whole stretches of `symbols`, each behind its pilots."""
+        if not (ofdm := channel.ofdm):
+            return
+        periods = math.ceil(round(uses / (ofdm.subcarriers * symbols), 9))
+        pilots = (ofdm.pilot_symbols + ofdm.sounding_symbols(sounders)) * piloted
+        self.pilot_uses += periods * (symbols + pilots) * ofdm.subcarriers - math.ceil(
+            round(uses, 6)
+        )
+        if ofdm.sounding and piloted:
+            share = sounders / len(self.energy)
+            self.pilot_energy += periods * share * ofdm.subcarriers * channel.power_limit
+
+    def side_uses(self) -> np.ndarray:
+        """Return the symbols that each client's side bits take. One with no path sends none."""
+        return self.side_bits * inverted(np.mean(self.own_rates, axis=0))

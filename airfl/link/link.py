@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -67,6 +68,11 @@ class Link:
         """The total weight of those who speak: one number, or one for each value, (n,)."""
         stretch = self._path.stretch
         return stretch.by_value(self.weights.numpy() @ stretch.speaking)
+
+    @property
+    def allowance(self) -> np.ndarray:
+        """The mean power that each client's symbols may have, (clients,). It is usually 1."""
+        return self._path.stretch.allowance
 
     @property
     def distortion(self) -> Distortion:

@@ -38,6 +38,14 @@ class Stretch:
         """The number of values in each block."""
         return np.minimum(self.span, self.values - self.span * np.arange(len(self._which)))
 
+    @property
+    def allowance(self) -> NDArray[np.float64]:
+        """The mean power that each client's symbols may have, (clients,)."""
+        if self.blocks.promised is None:
+            return np.ones(len(self.cost))
+        affordable = self.blocks.limit / self.cost.max(axis=1).clip(min=1e-30)
+        return np.asarray(np.maximum(self.blocks.promised, affordable.clip(max=1)))
+
     def resized(self, values: int) -> "Stretch":
         """Return the stretch under another number of values, which a steady channel allows."""
         if (values + 1) // 2 == (self.values + 1) // 2:
@@ -46,7 +54,7 @@ class Stretch:
 
     def antennas(self) -> list["Stretch"]:
         """Return the stretch at each antenna alone."""
-        alone = self.blocks.antennas or (self.blocks,)
+        alone = self.blocks.antennas() if self.blocks.antennas else (self.blocks,)
         return [Stretch(own, self._which, self._layout, self.values, self._like) for own in alone]
 
     def by_block(self, rows: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from airfl import _checks
-from airfl.scaling.base import SCALAR_BITS, Scaling, Signal, divisors
+from airfl.scaling.base import SAMPLE_LENGTH, SCALAR_BITS, Scaling, Signal, divisors
 from airfl.scaling.values import ClientValues, frame_length
 
 
@@ -75,4 +75,15 @@ def range_signal(
             centred = frame - centre if centre else frame
             yield centred if unchanged else centred / column
 
-    return Signal(frames(), values.size, unit, centre, False, 1 / math.sqrt(3), side_bits, length)
+    def sample() -> Tensor:
+        parts, count = [], min(values.size, SAMPLE_LENGTH)
+        columns = torch.arange(count, device=values.device) * values.size // count
+        for which, rows in values.groups():
+            whole = (rows - centre).div_(column[which]).double()
+            some = whole[:, columns] + 1e-100  # so that a sample of zeros can be scaled too
+            ratio = whole.square().mean(dim=1) / some.square().mean(dim=1)
+            parts.append(some * ratio.sqrt()[:, None])
+        return torch.cat(parts).to(values.dtype)
+
+    rms = 1 / math.sqrt(3)
+    return Signal(frames(), values.size, unit, centre, False, rms, side_bits, length, sample)

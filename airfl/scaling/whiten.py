@@ -1,11 +1,12 @@
 """The default scaling: rotate peaked values into near-normal ones."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from airfl.scaling.base import SCALAR_BITS, Scaling, Signal, divisors
+from airfl.scaling.base import SCALAR_BITS, Scaling, Signal, divisors, normal_sample
 from airfl.scaling.rotation import Rotation
 from airfl.scaling.values import ClientValues
 
@@ -43,6 +44,7 @@ class Whiten(Scaling):
             max(levels),
             SCALAR_BITS,
             rotation.frame,
+            partial(normal_sample, levels, rotation.length, values),
             levels,
             rotation.inverse,
         )

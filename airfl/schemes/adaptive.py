@@ -12,12 +12,10 @@ from airfl.phy.detection import check_receiver
 from airfl.scaling.base import SCALAR_BITS
 from airfl.schemes.base import Scheme
 from airfl.schemes.digital import Digital, QuantizedFrame, check_unbiased
+from airfl.schemes.power import common_gain
 from airfl.theory.distortion import Distortion
 from airfl.theory.quantizer import slice_powers
 from airfl.theory.slicing import best_bits, best_code, best_slices
-
-# Keeps a measured power of 1 from rounding to just above it.
-HEADROOM = 1 - 1e-6
 
 
 @dataclass(frozen=True)
@@ -82,11 +80,11 @@ class Adaptive(Scheme):
         return code.plan(clients, snr_db, gaussian)
 
     def _measure(self, code: Digital, values: Tensor, link: Link) -> tuple[QuantizedFrame, float]:
-        """Quantize, and return the power gain that brings the strongest client to 1."""
+        """Quantize, and return the power gain that all clients can afford."""
         frame = QuantizedFrame(code, values, link)
         link.send_side_information(SCALAR_BITS)
-        budget = self.slots * values.shape[1] / 2
-        return frame, HEADROOM * budget / float(frame.spent([1.0] * self.slots).max())
+        symbols = self.slots * values.shape[1] / 2
+        return frame, common_gain(frame.spent([1.0] * self.slots) / symbols, link)
 
 
 @lru_cache(maxsize=4096)

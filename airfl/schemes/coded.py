@@ -1,7 +1,7 @@
 """Coded AirComp: bit-slicing whose lowest bits are protected by one shared binary code."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -64,6 +64,7 @@ class Coded(Scheme):
             "the frame is short": not length,
         }
         reason, planned_db = next(filter(obstacles.get, obstacles), None), link.snr_db
+        rival = Hybrid(self.slots).offer(values, link)
         while not reason:
             if not (plan := self._plan(planned_db, link.snr_db, link.gaussian, length)):
                 reason = "it does better at this SNR"
@@ -72,12 +73,20 @@ class Coded(Scheme):
             rest = Remainder(frame.remainder, frame.spent, plan, self.slots, link)
             reached_db = link.snr_db + 10 * math.log10(rest.gain)
             if reached_db >= planned_db - _TOLERANCE_DB:
+                if (
+                    coded.error_bound(plan, reached_db, rest.variance, plan.clip or 1.0)
+                    >= rival.error
+                ):
+                    reason = "it does better on these values"
+                    break
                 link.record(plan)
                 repeats = self.slots - len(plan.slices) - plan.parity_slots
                 return frame.send(rest.gain, repeats) + rest.send(repeats)
             # These values cost more power than planned, so the code has to be planned for less.
             planned_db = _BACKING_OFF_DB * math.floor(reached_db / _BACKING_OFF_DB)
-        return Hybrid(self.slots).transmit(values, link, f"Hybrid, since {reason}: ")
+            planned_db = max(planned_db, _checks.LOWEST_SNR_DB)
+        link.record(replace(rival.plan, note=f"Hybrid, since {reason}: "))
+        return rival.send()
 
     def _plan(
         self, planned_db: float, snr_db: float, gaussian: bool, length: int

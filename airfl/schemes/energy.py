@@ -9,8 +9,8 @@ from torch import Tensor
 
 from airfl.link import Link
 from airfl.scaling.base import SCALAR_BITS
-from airfl.schemes.adaptive import HEADROOM
 from airfl.schemes.base import Scheme
+from airfl.schemes.power import common_gain
 from airfl.theory.errors import energy_nmse
 
 
@@ -28,7 +28,7 @@ class EnergySum(Scheme):
 
     def transmit(self, values: Tensor, link: Link) -> Tensor:
         link.send_side_information(SCALAR_BITS)
-        scale = 2 * HEADROOM / max(float(values.abs().mean(dim=1).max()), 1e-30)
+        scale = common_gain(values.abs().mean(dim=1).cpu().double().numpy() / 2, link)
         return energy_difference(values * scale, link) / scale
 
     def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:

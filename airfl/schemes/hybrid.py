@@ -1,7 +1,11 @@
 """Hybrid AirComp: the top slices go digitally, and what they leave out goes in analog."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -11,15 +15,22 @@ from airfl.link import Link
 from airfl.phy.detection import check_receiver
 from airfl.phy.fast import energies
 from airfl.scaling.base import SCALAR_BITS
-from airfl.schemes.adaptive import HEADROOM
-from airfl.schemes.analog import Analog
 from airfl.schemes.base import Scheme
 from airfl.schemes.digital import Digital, QuantizedFrame
+from airfl.schemes.power import common_gain
 from airfl.theory.distortion import Distortion
 from airfl.theory.hybrid import HybridPlan, best_hybrid, error_bound, hybrid_nmse
 
 # Under imperfect inversion a slice's errors grow steeply, so a thin lead is not trusted.
 _CAUTION = 1.15
+
+
+class Offer(NamedTuple):
+    """A measured frame, ready to go: the squared error that it expects, its plan, and its way."""
+
+    error: float
+    plan: HybridPlan
+    send: Callable[[], Tensor]
 
 
 @dataclass(frozen=True)
@@ -50,36 +61,55 @@ class Hybrid(Scheme):
     def predict(self, clients: int, snr_db: float, gaussian: bool = False) -> float:
         return hybrid_nmse(self.plan(clients, snr_db, gaussian), clients, snr_db, self.detector)
 
-    def transmit(self, values: Tensor, link: Link, note: str = "") -> Tensor:
-        """`note` heads the recorded plan, for a scheme that falls back to this one."""
-        distortion, analog = link.distortion, HybridPlan((), (), float(self.slots), note=note)
-        plan = best_hybrid(self.slots, link.snr_db, link.gaussian, distortion)
-        if not plan.slices and link.gaussian:  # Whiten has already measured the RMS
-            link.record(analog)
-            return Analog(self.slots).transmit(values, link)
+    def transmit(self, values: Tensor, link: Link) -> Tensor:
+        offer = self.offer(values, link)
+        link.record(offer.plan)
+        return offer.send()
 
-        link.send_side_information(SCALAR_BITS)
-        variance, evenness = _spread(energies(values)[:, 0] / values.shape[1])
-        if plan.slices and (link.snr_db < math.inf or distortion):
-            code = Digital(plan.slices, detector=self.detector, prior=self.prior, clip=plan.clip)
-            frame = QuantizedFrame(code, values, link)
-            rest = Remainder(frame.remainder(), frame.spent(plan.powers), plan, self.slots, link)
-            snr_db = link.snr_db + 10 * math.log10(rest.gain)
-            error = error_bound(
-                plan, snr_db, rest.variance, plan.clip or 1.0, distortion, rest.evenness
-            )
-            error *= _CAUTION if distortion else 1
-            if error < error_bound(analog, link.snr_db, variance, None, distortion, evenness):
-                link.record(replace(plan, note=note))
-                repeats = self.slots - code.slots
-                coarse = frame.send([rest.gain * p for p in plan.powers], repeats, wary=True)
-                return coarse + rest.send(repeats)
-        link.record(analog)
-        return link.send_analog(values, self.slots, math.sqrt(HEADROOM / (2 * variance)))
+    def offer(self, values: Tensor, link: Link) -> Offer:
+        """Measure a frame, and return the better of its slices and plain analog."""
+        distortion, plain = link.distortion, HybridPlan((), (), float(self.slots))
+        plan = best_hybrid(self.slots, link.snr_db, link.gaussian, distortion)
+        if plan.slices or not link.levels:
+            link.send_side_information(SCALAR_BITS)
+            powers = 2 * energies(values)[:, 0] / values.shape[1]
+            gain = common_gain(powers, link)
+        else:  # the scaling has already measured the RMS
+            powers = 2 * np.square(link.levels)
+            gain = min(1 / (2 * link.rms**2), common_gain(powers, link) * (1 + 1e-5))
+        error = error_bound(
+            plain, link.snr_db, 1 / (2 * gain), None, distortion, gain * powers.mean()
+        )
+        analog = Offer(error, plain, partial(link.send_analog, values, self.slots, math.sqrt(gain)))
+        if not plan.slices or (link.snr_db == math.inf and not distortion):
+            return analog
+        sliced, shortfall_db = self._sliced(plan, values, link)
+        if shortfall_db > 0.5 and link.snr_db < math.inf:  # a light client cannot afford them
+            reached_db = max(math.floor(link.snr_db - shortfall_db), _checks.LOWEST_SNR_DB)
+            if (plan := best_hybrid(self.slots, reached_db, link.gaussian, distortion)).slices:
+                sliced = min(sliced, self._sliced(plan, values, link)[0], key=attrgetter("error"))
+        return sliced if sliced.error < analog.error else analog
+
+    def _sliced(self, plan: HybridPlan, values: Tensor, link: Link) -> tuple[Offer, float]:
+        """Also return by how many dB the clients' allowances hold the power under 1."""
+        code = Digital(plan.slices, detector=self.detector, prior=self.prior, clip=plan.clip)
+        frame, distortion = QuantizedFrame(code, values, link), link.distortion
+        rest = Remainder(frame.remainder(), frame.spent(plan.powers), plan, self.slots, link)
+        snr_db, repeats = link.snr_db + 10 * math.log10(rest.gain), self.slots - code.slots
+        error = error_bound(
+            plan, snr_db, rest.variance, plan.clip or 1.0, distortion, rest.evenness
+        )
+
+        def send() -> Tensor:
+            coarse = frame.send([rest.gain * power for power in plan.powers], repeats, wary=True)
+            return coarse + rest.send(repeats)
+
+        offer = Offer(error * (_CAUTION if distortion else 1), plan, send)
+        return offer, -10 * math.log10(rest.gain * rest.power.max())
 
 
 class Remainder:
-    """What the slices leave out, (clients, n), and the `gain` that brings the whole power to 1.
+    """What the slices leave out, (clients, n), and the `gain` on all slots that clients can afford.
 
     `spent`, (clients,), is the energy of the digital slots as planned.
     """
@@ -89,18 +119,14 @@ class Remainder:
     ) -> None:
         self._values, self._link, self._energy = values, link, plan.analog_energy
         left_over, pairs = energies(values)[:, 0], values.shape[1] / 2
-        self.variance, self.evenness = _spread(left_over / (2 * pairs))
+        self.variance = max(float(left_over.max()) / (2 * pairs), 1e-30)
+        self.evenness = float(left_over.mean()) / (2 * pairs * self.variance)
         spent = spent + left_over * plan.analog_energy / (2 * self.variance)
-        self.gain = HEADROOM * slots * pairs / float(spent.max())
+        self.power = spent / (slots * pairs)
+        self.gain = common_gain(self.power, link)
         link.send_side_information(2 * SCALAR_BITS)
 
     def send(self, repeats: int) -> Tensor:
         """Return the estimate of the remainders' sum, sent on the first `repeats` slots."""
         amplitude = math.sqrt(self.gain * self._energy / (2 * repeats * self.variance))
         return self._link.send_analog(self._values, repeats, amplitude)
-
-
-def _spread(variances: np.ndarray) -> tuple[float, float]:
-    """Return the largest, kept above zero so that it can divide, and the mean over it."""
-    largest = max(float(variances.max()), 1e-30)
-    return largest, float(variances.mean()) / largest

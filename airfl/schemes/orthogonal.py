@@ -54,4 +54,4 @@ class Orthogonal(Scheme):
         return quantizer_error(self.bits, best_clip(self.bits) if gaussian else None)
 
     def channel_uses(self, values: int, clients: int, snr_db: float) -> float:
-        return clients * values * self.bits / capacity(snr_db)
+        return clients * values * self.bits / float(capacity(snr_db))

@@ -8,8 +8,9 @@ from airfl.channel import Channel
 from airfl.scaling import Scaling
 from airfl.schemes import Scheme
 from airfl.sums import inputs
+from airfl.sums.radio import Radio
 from airfl.sums.result import Result
-from airfl.sums.transmission import Radio, Transmission
+from airfl.sums.transmission import Transmission
 
 
 def aggregate(

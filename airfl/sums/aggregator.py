@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 
 from airfl import _checks
-from airfl._rows import zeros
 from airfl.channel import Channel
+from airfl.channel.occasion import Account, History
 from airfl.compression.base import Compression, Round, Shapes
 from airfl.scaling import Scaling
 from airfl.scaling.values import ClientValues
 from airfl.schemes import Scheme
 from airfl.sums import inputs
+from airfl.sums.memory import Memories, compressed
+from airfl.sums.radio import Radio
 from airfl.sums.result import Result
-from airfl.sums.transmission import Radio, Transmission, generator_from
+from airfl.sums.transmission import Transmission, generator_from
 
-MAX_MEMORY = 2**31  # values in all clients' memories: 8 GiB as float32
-
-_STATE_FORMAT = 1
+_STATE_FORMAT = 2
 
 
 class Aggregator:
@@ -64,8 +64,18 @@ class Aggregator:
             )
         self.radio, self.compression = Radio.checked(scheme, channel, scaling), compression
         self._seed = _checks.whole("seed", seed, 0, _checks.MAX_SEED)
-        self.rounds = self._blocks = 0
-        self._memories: dict[Hashable, dict[str, Tensor]] = {}
+        if (
+            channel.unbiased
+            and compression
+            and compression.error_feedback
+            and not self.radio.is_ideal
+        ):
+            raise ValueError(
+                f"the channel's unbiased=True has no effect under {type(compression).__name__}: "
+                "with error feedback, a client sends later what a fade silenced"
+            )
+        self.rounds, self.history = 0, History()
+        self._memories: Memories = {}
         self._shared: dict[str, Tensor] = {}
 
     def __call__(
@@ -95,10 +105,24 @@ class Aggregator:
         ids = None if clients is None else inputs.read_ids(clients, values.clients)
         before = vars(self).copy()
         try:
-            return layout.of(self._round(values, weights, ids, named))
+            self.rounds += 1
+            return layout.of(self.send(values, weights, ids, named, self.rounds))
         except BaseException:
             vars(self).update(before)
             raise
+
+    def spending(self) -> dict[Hashable, dict[str, float]]:
+        """Return each client's energy so far, its mean transmit power, and its share of rounds."""
+        watts, history = self.radio.channel.watts, self.history
+        return {
+            client: {
+                "energy": own.energy,
+                **({"joules": own.energy * watts} if watts else {}),
+                "mean_transmit_power": history.mean_power(client),
+                "share_of_rounds": own.rounds / max(self.rounds, 1),
+            }
+            for client, own in history.accounts.items()
+        }
 
     def memory(self, client: Hashable) -> Tensor:
         """Return what a client has yet to send, flat and unweighted."""
@@ -118,78 +142,59 @@ class Aggregator:
             "compression": repr(self.compression).partition(" object at")[0],
             "seed": self._seed,
             "rounds": self.rounds,
-            "blocks": self._blocks,
+            "blocks": self.history.blocks,
+            "channel_uses": self.history.channel_uses,
+            "accounts": {client: tuple(own) for client, own in self.history.accounts.items()},
             "memories": {client: dict(own) for client, own in self._memories.items()},
             "shared": dict(self._shared),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a `state_dict`."""
-        for key, own in list(self.state_dict().items())[:2]:
-            if state.get(key) != own:
-                raise ValueError(f"the state's {key} must be {own} (got {state.get(key)})")
-        self._seed, self.rounds, self._blocks = state["seed"], state["rounds"], state["blocks"]
+        compression = self.state_dict()["compression"]
+        for key, allowed in (("format", (1, _STATE_FORMAT)), ("compression", (compression,))):
+            if state.get(key) not in allowed:
+                raise ValueError(f"the state's {key} must be {allowed[-1]} (got {state.get(key)})")
+        accounts = {client: Account(*own) for client, own in state.get("accounts", {}).items()}
+        self.history = History(state["blocks"], state.get("channel_uses", 0.0), accounts)
+        self._seed, self.rounds = state["seed"], state["rounds"]
         self._memories, self._shared = dict(state["memories"]), dict(state["shared"])
 
-    def _round(
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"history": History(state.pop("_blocks", 0))} | state)
+
+    def send(
         self,
         values: ClientValues,
         weights: Tensor,
         clients: Sequence[Hashable] | None,
         shapes: Shapes,
-        stream: int = 0,
+        number: int,
+        part: int = 0,
+        side_bits: int = 0,
     ) -> Result:
-        """Run a round on checked arguments. State is replaced, never changed in place."""
-        key = (self.rounds + 1, *[2**32 - stream] * bool(stream))
+        """Send one `part` of round `number`, on checked arguments. This serves Flower's wrappers.
+
+        Each part has draws and memories of its own. State is replaced, never changed in place.
+        """
+        key, history = (number, *[2**32 - part] * bool(part)), self.history.copy()
         seed = np.random.SeedSequence(self._seed, spawn_key=key)
-        transmission = Transmission(self.radio, weights, seed, clients, self._blocks)
+        transmission = Transmission(self.radio, weights, seed, clients, history, number)
+        transmission.ledger.side_bits += side_bits * (not self.radio.is_ideal)
         if self.compression is None or not transmission.senders or not values.size:
             total = transmission.sum(values)
         else:
-            ids = [k if clients is None else clients[k] for k in transmission.senders]
-            generator = generator_from(
-                np.random.SeedSequence(self._seed, spawn_key=(*key, 2**31)), "cpu"
-            )
+            shared_seed = np.random.SeedSequence(self._seed, spawn_key=(*key, 2**31))
             uplink = Round(
                 transmission,
-                shapes,
-                generator,
-                {k: v.clone() for k, v in self._shared.items()},
+                {f"{part}:{name}" if part else name: shape for name, shape in shapes.items()},
+                generator_from(shared_seed, "cpu"),
+                {name: own.clone() for name, own in self._shared.items()},
                 self.compression.error_feedback,
             )
-            total = self._compressed(values.only(transmission.senders), ids, uplink)
+            rows, ids = values.only(transmission.senders), transmission.occasion.clients
+            total, self._memories = compressed(self.compression, rows, ids, uplink, self._memories)
+            self._shared = uplink.shared
         result = transmission.result(total)
-        self.rounds, self._blocks = self.rounds + 1, self._blocks + transmission.ledger.blocks
+        self.history = history
         return result
-
-    def _compressed(self, values: ClientValues, ids: list[Hashable], uplink: Round) -> Tensor:
-        assert self.compression is not None
-        remembers, everyone = self.compression.error_feedback, len({*self._memories, *ids})
-        if remembers and everyone * values.size > MAX_MEMORY:
-            raise ValueError(
-                f"memories of {values.size:,} values for {everyone:,} clients are over the limit "
-                f"of {MAX_MEMORY:,} values: use RandomK without error feedback, or fewer clients"
-            )
-        updates = zeros((len(ids), values.size), values.dtype, values.device)
-        for place, (client, row) in enumerate(zip(ids, updates, strict=True)):
-            values.copy_row(place, row)
-            for name, piece in uplink.arrays(row).items():
-                own = self._memories.get(client, {}).get(name)
-                if own is not None and own.numel() == piece.numel():
-                    piece += own.view_as(piece).to(piece)
-        total = self.compression.transmit(updates, uplink)
-        if not isinstance(total, Tensor) or total.shape != (values.size,):
-            name = type(self.compression).__name__
-            raise ValueError(f"{name}.transmit must return a tensor of shape ({values.size},)")
-        self._shared = uplink.shared
-        if remembers:
-            self._memories = dict(self._memories)
-            for client, row in zip(ids, updates, strict=True):
-                # A view would keep the rows of others alive after they have been replaced.
-                pieces = uplink.arrays(row if len(ids) == everyone else row.clone())
-                fresh = {name: piece.flatten() for name, piece in pieces.items()}
-                waiting = self._memories.get(client, {}).items()
-                self._memories[client] = {
-                    n: t.clone() for n, t in waiting if n not in fresh
-                } | fresh
-        return total

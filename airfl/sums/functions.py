@@ -14,8 +14,9 @@ from airfl.scaling.base import SCALAR_BITS
 from airfl.scaling.values import ClientValues
 from airfl.schemes import Ideal, Scheme
 from airfl.sums import inputs
+from airfl.sums.radio import Radio
 from airfl.sums.result import Result
-from airfl.sums.transmission import Radio, Transmission
+from airfl.sums.transmission import Transmission
 
 FUNCTIONS = ("mean", "weighted-sum", "geometric-mean", "product", "norm", "variance", "max", "min")
 

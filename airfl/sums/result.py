@@ -25,10 +25,10 @@ class Result:
     side_bits : int
         Bits that all clients together sent outside the superposition, such as their scales.
     airtime_s, side_airtime_s : float
-        Seconds for the channel uses with any pilots and prefixes, and for the side bits by TDMA
-        at log₂(1 + γ).
+        Seconds for the channel uses with any pilots and prefixes, and for the side bits by TDMA,
+        each client at its own capacity.
     snr_db : float
-        The median received SNR over the fading blocks, after power control.
+        The loudest client's received SNR after power control: its median over the blocks.
     silent_share : (clients,)
         The share of the values for which a fade kept each client silent.
     lost_values : int
@@ -36,7 +36,7 @@ class Result:
     plans : mapping
         The settings used, each with the number of values that it carried, most used first.
     energy : (clients,)
-        Transmit energy, side bits included, in seconds at unit power.
+        Transmit energy, side bits and sounding included, in seconds at unit power.
     joules : (clients,) or None
         The same in joules, on a `Cell`.
     over_limit : bool

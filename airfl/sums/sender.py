@@ -1,5 +1,6 @@
 """Pass a signal through a scheme, frame by frame, and gather what arrives."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -68,11 +69,17 @@ class Sender:
                 f"{type(self.scheme).__name__}.transmit must return a tensor of shape ({count},) "
                 f"(got {got!r})"
             )
+        if not estimate.sum().isfinite() and not estimate.isfinite().all():
+            raise ValueError(f"{type(self.scheme).__name__}.transmit returned NaN or infinity")
         heard = estimate * signal.unit
         if signal.centre:
             heard += signal.centre * link.weight
         if stand_in and link.clients < len(self.weights):
-            heard *= float(self.weights.sum()) / link.weight
+            # Noise is scaled up with them, so speakers count as no lighter than the heaviest
+            # client, whose weight is 1. Where noise is low, a quarter of that will do.
+            least = min(max(math.sqrt(10) * 10 ** (-frame.snr_db / 20), 0.25), 1.0)
+            spoke = (self.weights.numpy() @ path.stretch.speaking).clip(min=least)
+            heard *= path.stretch.by_value(float(self.weights.sum()) / spoke)
         return heard
 
     def _unsent(self, values: Tensor, path: LiteralPath) -> Tensor:

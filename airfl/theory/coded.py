@@ -51,14 +51,19 @@ def margin(length: int) -> float:
 
 
 def planned_error(plan: CodedPlan, snr_db: float) -> float:
-    """Return the squared error of a sum of unit variances; divide by their number for the NMSE.
+    """Return the squared error of a sum of unit variances; divide by their number for the NMSE."""
+    return error_bound(plan, snr_db, _remainder(plan), plan.clip)
+
+
+def error_bound(plan: CodedPlan, snr_db: float, remainder: float, clip: float | None) -> float:
+    """Return the squared error of the sum, where the largest remainder has that variance.
 
     While blocks decode, each slice is rounded on a lattice twice as wide.
     """
-    weights = slice_weights(plan.refined, plan.clip)
+    weights = slice_weights(plan.refined, clip)
     sigmas = np.roll(_sigmas(plan, snr_db), 1)[-len(weights) :]
     digital = 4 * rounding_error(sigmas / 2) @ np.array(weights)
-    return float(digital) + _remainder(plan) * analog_nmse(plan.analog_energy, 1, snr_db)
+    return float(digital) + remainder * analog_nmse(plan.analog_energy, 1, snr_db)
 
 
 def _remainder(plan: CodedPlan) -> float:

@@ -33,7 +33,7 @@ class HybridPlan:
     powers: tuple[float, ...]
     analog_energy: float
     clip: float | None = None
-    note: str = field(default="", compare=False, repr=False)
+    note: str = field(default="", repr=False)
 
     def __str__(self) -> str:
         if not self.slices:

@@ -9,7 +9,9 @@ from helpers import RANGE, db, gain, nmse, normal, uniform
 from scipy import special
 
 import airfl
+from airfl.channel import grid as on_grid
 from airfl.channel import propagation
+from airfl.channel.occasion import Occasion
 
 SIZE, PREFIX = 1024, 72
 SAMPLE_NS = 1e9 / (30e3 * SIZE)
@@ -34,6 +36,8 @@ def through_time(x, slots, ofdm, rays, snr_db, threshold):
         for k in range(clients):
             at_pilot = (gains[k, 0] * np.exp(2j * np.pi * shifts[k, 0] * pilot_s)).sum(axis=1)
             known = at_pilot @ np.exp(-2j * np.pi * 30e3 * np.outer(delays, bins))
+            if ofdm.sounding:  # the client's own pilot meets its timing offset
+                known = known * np.exp(-2j * np.pi * 30e3 * 1e-9 * timing_ns[k] * bins)
             speaks = np.abs(known) ** 2 >= threshold
             grid = np.zeros((count, SIZE), complex)
             grid[:, bins] = np.tile(symbols[k, period].T, (slots, 1)) * signs * speaks / known
@@ -70,17 +74,18 @@ def on_samples(profile):
         ({"taps": on_samples("tdl-a30")}, 1, 10),
         ({"taps": on_samples("tdl-c300"), "cfo_hz": 200}, 6, 30),
         ({"taps": on_samples("tdl-b100"), "timing_ns": 3 * SAMPLE_NS}, 2, 30),
+        ({"taps": on_samples("tdl-b100"), "timing_ns": 3 * SAMPLE_NS, "sounding": True}, 2, 30),
         ({"taps": on_samples("tdl-a30"), "doppler_hz": 40}, 3, 30),
         ({"profile": "none", "cfo_hz": 1500, "pilot_interval": 1}, 1, 60),
         ({"taps": [(0, 0), (120 * SAMPLE_NS, -13)], "subcarriers": 600}, 2, 60),
     ],
-    ids=["noise", "frequency", "timing", "doppler", "carrier leakage", "late tap"],
+    ids=["noise", "frequency", "timing", "sounding", "doppler", "carrier leakage", "late tap"],
 )
 def test_the_grid_agrees_with_a_time_domain_chain(monkeypatch, options, slots, snr_db):
     ofdm = airfl.OFDM(**options)
-    *rays, timing_ns = propagation.draw_rays(ofdm, 4, 1, np.random.default_rng(3))
+    *rays, timing_ns = on_grid.draw_rays(ofdm, 4, 1, np.random.default_rng(3))
     rays = (*rays, SAMPLE_NS * np.round(timing_ns / SAMPLE_NS))
-    monkeypatch.setattr(propagation, "draw_rays", lambda *_: rays)
+    monkeypatch.setattr(on_grid, "draw_rays", lambda *_: rays)
     threshold = 0.02 if ofdm.fades else 0
     control = {"power_control": "truncated", "threshold": threshold} if threshold else {}
     span = 2 * ofdm.subcarriers * (ofdm.pilot_interval // slots)
@@ -112,7 +117,9 @@ def test_profiles_have_their_spread_and_correlation(profile, spread_ns):
         spread_ns, abs=0.05
     )
     channel, rng = airfl.Channel(0, ofdm=ofdm), np.random.default_rng(0)
-    h = propagation.draw_paths(channel, range(3000), range(600), 12, rng).at_pilot[..., 0]
+    h = propagation.draw_paths(channel, Occasion.nominal((0,) * 3000), 600, 12, rng).at_pilot[
+        ..., 0
+    ]
     seen = (h * h[:, :1].conj()).mean(axis=0)
     table = np.exp(-2j * np.pi * 15e3 * np.outer(range(300), delays)) @ powers
     assert np.abs(seen[:300] - table).max() < 4 / math.sqrt(3000)
@@ -131,6 +138,34 @@ def test_pilots_and_prefixes_are_airtime():
     assert airtime(airfl.Digital()) == pytest.approx(130)
     assert airtime(airfl.Digital(), pilot_interval=7, pilot_symbols=2) == pytest.approx(160)
     assert airtime(airfl.EnergySum(), "none", pilot_interval=8) == pytest.approx(80)
+
+
+def test_sounding_removes_the_timing_offset_and_costs_airtime_and_energy():
+    x, symbol_s = normal(13, 72 * 4 * 10), (1 + 144 / 2048) / 30e3
+
+    def sent(**options):
+        grid = airfl.OFDM(profile="tdl-c300", **options)
+        channel = airfl.Channel(15, ofdm=grid, antennas=4, power_control="weakest", power_limit=2)
+        result = airfl.aggregate(x, airfl.Analog(), channel, seed=0)
+        return db(nmse(result.value, x.sum(dim=0))), result
+
+    in_step, late, sounded = sent(), sent(timing_ns=100), sent(timing_ns=100, sounding=True)
+    assert sounded[0] < in_step[0] + 1 < late[0] - 5
+    # Thirteen clients take two symbols in each of ten periods, and each is on for one of them.
+    assert sounded[1].airtime_s - in_step[1].airtime_s == pytest.approx(20 * symbol_s)
+    more = sounded[1].energy - in_step[1].energy
+    assert more.tolist() == pytest.approx([2 * 10 * symbol_s] * 13, rel=0.02)
+
+
+def test_a_late_tap_leaks_what_the_neighbours_send(monkeypatch):
+    """One subcarrier in a deep fade is sent at great power, which all of the others hear."""
+    ofdm = airfl.OFDM(taps=[(0, 0), (120 * SAMPLE_NS, -13)], pilot_interval=1)
+    paths = on_grid.on_grid(ofdm, (72, 1, 1), 1, np.random.default_rng(0))
+    tap = on_grid.draw_rays(ofdm, 1, 1, np.random.default_rng(0))[0][0, 0, 1].sum()
+    sent = np.eye(72)[[30]]
+    tone = np.exp(2j * np.pi * 30 * np.arange(SIZE) / SIZE) * (np.arange(SIZE) < 120 - PREFIX)
+    spilled = 2 * np.abs(tap * np.fft.fft(tone)[:72] / SIZE) ** 2  # a gap, and the last one's tail
+    assert paths.leakage(sent, sent)[0] == pytest.approx(spilled, abs=0.01 * spilled.max())
 
 
 def test_a_pilot_renews_the_phase():

@@ -128,16 +128,16 @@ class FirstAntenna(airfl.Policy):
 def test_a_users_policy_equals_the_built_in_one_and_a_breach_is_flagged():
     x, h = normal(4, 9000), rayleigh(4, 3)
     own = airfl.aggregate(
-        x, airfl.Hybrid(), airfl.Channel(15, gains=h, power_control=FirstAntenna()), seed=0
+        x, airfl.Digital(), airfl.Channel(15, gains=h, power_control=FirstAntenna()), seed=0
     )
     built_in = airfl.aggregate(
-        x, airfl.Hybrid(), airfl.Channel(15, gains=h[..., 0], power_control="weakest"), seed=0
+        x, airfl.Digital(), airfl.Channel(15, gains=h[..., 0], power_control="weakest"), seed=0
     )
     torch.testing.assert_close(own.value, built_in.value)
     assert not own.over_limit
     with pytest.warns(RuntimeWarning, match="over the power limit"):
         greedy = airfl.aggregate(
-            x, airfl.Hybrid(), airfl.Channel(15, gains=h, power_control=FirstAntenna(10)), seed=0
+            x, airfl.Digital(), airfl.Channel(15, gains=h, power_control=FirstAntenna(10)), seed=0
         )
     assert greedy.over_limit
     assert greedy.transmit_power.max() > 3

@@ -160,7 +160,7 @@ def test_a_users_compression_has_a_memory_and_a_failed_round_changes_nothing(mon
     air, x = airfl.Aggregator(airfl.Analog(), NOISELESS, Halves(), RANGE), torch.ones(2, 4)
     assert [(r.value[0], r.side_bits) for r in (air(x), air(x))] == [(1, 10), (1.5, 10)]
     air.compression = Halves(broken=True)
-    monkeypatch.setattr("airfl.sums.aggregator.MAX_MEMORY", 8)
+    monkeypatch.setattr("airfl.sums.memory.MAX_MEMORY", 8)
     for attempt, message in (
         (lambda: air(x), "must return a tensor of shape"),
         (lambda: air(x, clients=[1, 2]), "over the limit of 8"),

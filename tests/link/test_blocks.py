@@ -15,13 +15,19 @@ from airfl.channel.blocks import Blocks
 from airfl.link.layout import gathered
 from airfl.phy.detection import SliceReceiver
 
+pytestmark = pytest.mark.filterwarnings("ignore:under OfUnitPower")
+
 # The speakers and true SNR of each block, in turn. The quiet ones draw only their harmful noise.
 KINDS = [(5, -6.1), (2, -3.2), (0, 0), (1, 2.9), (5, 7.9), (3, 9.6), (5, 15.5), (4, 16.9)]
 
 
+class OfUnitPower(airfl.Policy):
+    allocate = airfl.channel.policies.Weakest().allocate
+
+
 def channel_of(kinds, **settings):
     gains = np.array([[10 ** (snr / 20) * (k < count) for count, snr in kinds] for k in range(5)])
-    return airfl.Channel(0, gains=gains, power_control="weakest", **settings)
+    return airfl.Channel(0, gains=gains, power_control=OfUnitPower(), **settings)
 
 
 def error_law(width, speakers, snr_db, detector):

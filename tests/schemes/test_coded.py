@@ -113,3 +113,14 @@ def test_peaked_values_keep_the_power_limit_and_still_decode():
     result = airfl.aggregate(x, airfl.Coded(), airfl.Channel(15), seed=0)
     assert (result.failed_blocks, result.power.max() <= 1) == (0, True)
     assert isinstance(result.plan, coded.CodedPlan)
+
+
+@pytest.mark.parametrize("snr_db", [5, 10, 20])
+@pytest.mark.parametrize("size", [0.003, 0.05, 0.3])
+def test_coded_measures_its_frame_and_never_loses_to_hybrid(size, snr_db):
+    x = size * normal(10, 20_000)
+    coded_db, hybrid_db = (
+        db(nmse(airfl.aggregate(x, own, airfl.Channel(snr_db), None, RANGE, 0).value, x.sum(dim=0)))
+        for own in (airfl.Coded(), airfl.Hybrid())
+    )
+    assert coded_db < hybrid_db + 0.5

@@ -1,0 +1,55 @@
+"""One sum as the channel meets it, and what lasts from one sum to the next."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from airfl.channel.allocation import Floats
+
+
+class Account(NamedTuple):
+    """What one client has spent so far."""
+
+    energy: float = 0.0  # in seconds at unit power, side information and pilots included
+    load: float = 0.0  # Σ over the sums of transmit power × channel uses
+    rounds: int = 0  # in which it spoke
+    last_round: int = 0
+
+
+@dataclass
+class History:
+    """All that an `Aggregator` lends to the radio."""
+
+    blocks: int = 0  # drawn so far
+    channel_uses: float = 0.0
+    accounts: dict[Hashable, Account] = field(default_factory=dict)
+
+    def copy(self) -> "History":
+        """Return a history that can go on without changing this one."""
+        return replace(self, accounts=dict(self.accounts))
+
+    def mean_power(self, client: Hashable) -> float:
+        """Return a client's mean transmit power over all sums, whether it took part or not."""
+        return self.accounts.get(client, Account()).load / max(self.channel_uses, 1)
+
+
+@dataclass(frozen=True)
+class Occasion:
+    """Who sends, and when."""
+
+    clients: tuple[Hashable, ...]
+    seats: tuple[int, ...]  # each client's index among the channel's paths
+    weights: Floats  # the largest is 1
+    round: int = 1
+    history: History = field(default_factory=History)
+
+    @classmethod
+    def nominal(cls, seats: tuple[int, ...]) -> "Occasion":
+        """Return a first round of equal clients, on which to work out the channel's statistics."""
+        return cls(tuple(range(len(seats))), seats, np.ones(len(seats)))
+
+    def trial(self) -> "Occasion":
+        """Return a copy on which sample channels can be tried, and leave no trace."""
+        return replace(self, history=self.history.copy())

@@ -1,0 +1,75 @@
+"""From a round's ledger to its `Result`, and to each client's running account."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfl.channel import Channel, Policy
+from airfl.channel.occasion import Account, Occasion
+from airfl.link.ledger import Ledger
+from airfl.sums.result import Result
+
+
+def result_of(
+    value: Tensor,
+    ledger: Ledger,
+    channel: Channel,
+    occasion: Occasion,
+    senders: Sequence[int],
+    everyone: int,
+) -> Result:
+    """Return `value` with its cost. `senders` are the rows, among `everyone`, that took part."""
+
+    def by_client(numbers: np.ndarray) -> Tensor:
+        padded = np.zeros(everyone)
+        padded[list(senders)] = numbers
+        return torch.from_numpy(padded)
+
+    turns, uses = ledger.turns.clip(min=1e-300), math.ceil(round(ledger.channel_uses, 6))
+    counted = ledger.side_bits and senders and channel.side_information == "counted"
+    side_uses = ledger.side_uses() if counted else np.zeros(len(senders))
+    spent = ledger.transmit_energy + ledger.pilot_energy + side_uses * channel.power_limit
+    energy, power = spent / channel.rate, ledger.transmit_energy / turns
+    silent = ledger.silent_values / max(ledger.values, 1)
+    _enter(occasion, energy, power * uses, (silent < 1) & (uses > 0))
+    occasion.history.channel_uses += uses
+    over_limit = channel.is_limited and bool(power.max(initial=0) > channel.power_limit * 1.0001)
+    if over_limit and isinstance(channel.power_control, Policy):
+        name = type(channel.power_control).__name__
+        message = f"under {name}, a client's mean transmit power is over the power limit"
+        warnings.warn(f"{message} of {channel.power_limit:g}", RuntimeWarning, stacklevel=4)
+    snrs_db = np.concatenate([[], *ledger.snrs_db])
+    return Result(
+        value=value,
+        channel_uses=uses,
+        power=by_client(ledger.energy / turns),
+        transmit_power=by_client(power),
+        side_bits=ledger.side_bits * len(senders),
+        airtime_s=(uses + ledger.pilot_uses) / channel.rate,
+        side_airtime_s=float(side_uses.sum()) / channel.rate,
+        snr_db=float(np.median(snrs_db)) if len(snrs_db) else channel.snr_db,
+        silent_share=by_client(silent),
+        lost_values=min(ledger.lost_values, len(value)),
+        plans=dict(ledger.plans.most_common()),
+        energy=by_client(energy),
+        joules=by_client(energy * channel.watts) if channel.watts else None,
+        over_limit=over_limit,
+        failed_blocks=ledger.failed_blocks,
+    )
+
+
+def _enter(occasion: Occasion, energy: np.ndarray, load: np.ndarray, spoke: np.ndarray) -> None:
+    accounts, number = occasion.history.accounts, occasion.round
+    columns = (energy.tolist(), load.tolist(), spoke.tolist())
+    for client, own_energy, own_load, speaks in zip(occasion.clients, *columns, strict=True):
+        old = accounts.get(client, Account())
+        accounts[client] = Account(
+            old.energy + own_energy,
+            old.load + own_load,
+            old.rounds + (speaks and old.last_round != number),
+            number if speaks else old.last_round,
+        )
