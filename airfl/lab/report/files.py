@@ -18,6 +18,8 @@ def write_report(results: Results, folder: str | PathLike[str]) -> Path:
     source = latex.table(results)
     write_atomically(folder / "rounds.csv", tables.rounds_csv(results))
     write_atomically(folder / "summary.csv", tables.summary_csv(results))
+    if results.clients:
+        write_atomically(folder / "clients.csv", tables.clients_csv(results))
     write_atomically(folder / "table.tex", source)
     if results.models and next(iter(results.models.values())).parent == folder / "models":
         write_atomically(folder / "models" / "index.csv", tables.models_csv(results))

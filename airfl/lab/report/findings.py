@@ -32,9 +32,9 @@ def ranking_lines(results: Results) -> list[Line]:
             seeds = len(results.runs(label, snr_db, point))
             never = "never" + f" ({cost.reached}/{seeds})" * bool(cost.reached)
             figures = {
-                "Rounds": cost.rounds_to_target,
-                "Airtime (s)": cost.airtime_to_target_s,
-                "Energy (J)" if results.config.get("cell") else "Energy": (
+                "Rounds to target": cost.rounds_to_target,
+                "Airtime to target (s)": cost.airtime_to_target_s,
+                "Energy to target" + " (J)" * bool(results.config.get("cell")): (
                     cost.joules_to_target if results.config.get("cell") else cost.energy_to_target
                 ),
             }

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from airfl.lab.report.results import Results, Row, column_of
-from airfl.lab.settings.fields import OF_STUDY, Settings
+from airfl.lab.settings.fields import BY_CLIENT, OF_STUDY, Settings
 from airfl.lab.settings.tables import flattened, plain
+from airfl.lab.sweep.identity import is_outdated
 from airfl.lab.sweep.manifest import Entry, Manifest, entries_of
 from airfl.lab.sweep.store import MANIFEST, Folder
 
@@ -37,19 +38,25 @@ def results_of(
 ) -> Results:
     """Give each run's rows their place in the study: its label, point and tuned values."""
     rows: list[Row] = []
+    clients: list[Row] = []
     axes: dict[str, dict[Any, None]] = {}
     models = {}
     for entry in (entry for entry in entries_of(manifest) if not entry.trial):
         point = {axis: _cell(value) for axis, value in entry.point.items()}
         for axis, value in point.items():
             axes.setdefault(axis, {})[value] = None
-        place = {"scheme": entry.scheme} | {column_of(axis): v for axis, v in point.items()}
+        place: Row = {"scheme": entry.scheme} | {column_of(axis): v for axis, v in point.items()}
         place |= {f"tuned.{name}": _cell(value) for name, value in entry.tuned.items()}
-        rows += [row | place for row in read(entry) or ()]
+        if is_outdated(manifest["setups"][entry.setup]):
+            place["outdated"] = True
+        own = [row | place for row in read(entry) or ()]
+        run: Row = place | {"snr_db": entry.snr_db, "seed": entry.seed}
+        clients += [run | client for row in own for client in row.pop(BY_CLIENT, ())]
+        rows += own
         if folder and (path := folder.model_path(entry)).is_file():
             models[entry.scheme, entry.snr_db, entry.seed, *point.values()] = path
     listed = {axis: list(values) for axis, values in axes.items()}
-    return Results(manifest | {"axes": listed, "models": models}, rows)
+    return Results(manifest | {"axes": listed, "models": models, "clients": clients}, rows)
 
 
 def _cell(value: Any) -> Any:
@@ -96,6 +103,7 @@ def _joined(folders: Sequence[Folder]) -> Manifest:
         "config": config,
         "runs": len(entries),
         "versions": versions,
+        "setups": {key: own for manifest in manifests for key, own in manifest["setups"].items()},
         "index": list(map(vars, entries.values())),
         "data": list(dict.fromkeys(line for m in manifests for line in m.get("data", ()))),
     }

@@ -16,8 +16,9 @@ _COLUMNS = (
     "Loss",
     "NMSE (dB)",
     "Gain",
-    "Power",
+    "Transmit power",
     "Airtime (s)",
+    "Side share",
     "Worst client",
 )
 _SIGNS = {

@@ -33,7 +33,7 @@ _NOTES = (
     "leaves zero out by chance. Gain is the share of the true update in the received one. "
     "NMSE is the error of the "
     "aggregated update, averaged over a run's rounds. Airtime covers the whole run, side bits "
-    "included. Power is what the strongest client transmitted, averaged over the rounds. The worst "
+    "included. Transmit power is the largest mean of any one client over a run. The worst "
     "client's accuracy shares each test class among the clients as training does."
 )
 

@@ -1,6 +1,7 @@
 """The rows of a study, and their means and confidence intervals over seeds."""
 
 import math
+import sys
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -56,8 +57,8 @@ class Summary:
     airtime_s: float  # of the whole run, side information included
     power: float  # before inversion: the largest of any client in any round
     left_out: int  # replies, over all runs
-    transmit_power: float  # after inversion: the largest of any client, averaged over the rounds
-    peak_transmit_power: float  # the same in the worst round
+    transmit_power: float  # after inversion: the largest mean of any one client over a run
+    peak_transmit_power: float  # the largest of any client in any round
     gain: Estimate  # ⟨ŷ, y⟩/⟨y, y⟩, averaged over a run's rounds
     median_nmse_db: float  # over all rounds: deep fades can make the mean infinite
     over_limit: int  # rounds in which a client's mean power passed the limit
@@ -67,6 +68,8 @@ class Summary:
     metrics: dict[str, Estimate]
     point: dict[str, Any]
     tuned: dict[str, Any]
+    side_share: float = math.nan  # of the airtime
+    outdated: bool = False  # from before a correction that changes its numbers
 
 
 class Results:
@@ -76,6 +79,8 @@ class Results:
     ----------
     rows : list of dict
         One a round, with the columns of `rounds.csv`, in the order scheme, point, SNR, seed, round.
+    clients : list of dict
+        One for each run and client, with the columns of `clients.csv`.
     axes : dict
         The values of each axis but the SNR.
     config, versions : dict
@@ -89,6 +94,7 @@ class Results:
         self.versions: dict[str, str] = manifest["versions"]
         self.data: list[str] = manifest.get("data", [])
         self.axes: dict[str, list[Any]] = manifest.get("axes", {})
+        self.clients: list[Row] = manifest.get("clients", [])
         self.models: dict[tuple[Any, ...], Path] = manifest.get("models", {})
         self._runs: dict[tuple[str, Point, float], dict[int, list[Row]]] = defaultdict(dict)
         self.rows = sorted(rows, key=self._order)
@@ -191,7 +197,11 @@ class Results:
             airtime_s=fmean(sum(map(round_airtime, run)) for run in runs),
             power=max(row["power"] for row in rows),
             left_out=sum(row["left_out"] for row in rows),
-            transmit_power=fmean(spent),
+            # Runs that did not record each client give the mean of each round's largest, a bound.
+            transmit_power=max(run[-1].get("long_term_power", fmean(spent)) for run in runs),
+            side_share=sum(row["side_airtime_s"] for row in rows)
+            / (sum(map(round_airtime, rows)) or math.nan),
+            outdated=any(row.get("outdated") for row in rows),
             peak_transmit_power=max(spent),
             gain=Estimate.of([_mean(run, "gain") for run in runs]),
             median_nmse_db=_decibels(median(_known(rows, "nmse") or [math.nan])),
@@ -217,13 +227,6 @@ def round_airtime(row: Row) -> float:
     return float(row["airtime_s"] + row["side_airtime_s"])
 
 
-def load_results(*folders: Any) -> Results:
-    """Kept under its released name; see `airfl.lab.load_results`."""
-    from airfl.lab.report import joining
-
-    return joining.load_results(*folders)
-
-
 def _known(rows: list[Row], column: str) -> list[float]:
     return [row[column] for row in rows if not math.isnan(row.get(column, math.nan))]
 
@@ -234,3 +237,10 @@ def _mean(run: list[Row], column: str) -> float:
 
 def _decibels(ratio: float) -> float:
     return 10 * math.log10(ratio) if ratio else -math.inf
+
+
+def __getattr__(name: str) -> Any:
+    """`load_results` was released under this module's name too."""
+    if name != "load_results":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(sys.modules["airfl.lab"], name)

@@ -16,7 +16,7 @@ _ROUND_COLUMNS = (
     *("airtime_s", "side_bits", "side_airtime_s", "transmit_power", "received_snr_db"),
     *("silent_share", "lost_values", "clients", "left_out", "plan", "status"),
 )
-_GAIN_SLACK = 0.2
+_GAIN_SLACK = _SIDE_SLACK = 0.2
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,11 @@ def summary_csv(results: Results) -> str:
     return to_csv(rows, dict.fromkeys(column for row in rows for column in row))
 
 
+def clients_csv(results: Results) -> str:
+    """Return what each client spent in each run."""
+    return to_csv(results.clients, dict.fromkeys(name for row in results.clients for name in row))
+
+
 def models_csv(results: Results) -> str:
     """Return which run each saved model is from."""
     columns = ["scheme", "snr_db", "seed", *results.axes, "file"]
@@ -98,6 +103,8 @@ def caption(results: Results) -> str:
         text += f" {diverged} run(s) diverged, and count at their last {results.score}."
     if results.missing_runs:
         text += f" Unfinished: {results.missing_runs} runs are missing."
+    if any(row["channel_uses"] and "long_term_power" not in row for row in results.rows):
+        text += " Transmit power is an upper bound for runs that did not record each client."
     varied = "rounds" in results.axes or any(
         "rounds" in own for own in results.config.get("override", {}).values()
     )
@@ -135,6 +142,9 @@ def _line(results: Results, entry: Summary) -> Line:
     limit = entry.point.get("channel.power_limit", limit)
     tried = results.config.get("tune", {})
     notes = {
+        "outdated: airfl has since corrected such runs, so run the study again": entry.outdated,
+        f"side information is {entry.side_share:.0%} of the airtime": entry.side_share
+        > _SIDE_SLACK,
         f"{entry.diverged} of {entry.diverged + entry.seeds} diverged": entry.diverged,
         f"{entry.left_out} replies left out": entry.left_out,
         f"transmit power reached {significant(entry.peak_transmit_power)} in a round": (
@@ -161,7 +171,8 @@ def _line(results: Results, entry: Summary) -> Line:
         "Uses/round": number(entry.channel_uses, ",.0f"),
         "Side bits/round": number(entry.side_bits, ",.0f"),
         "Airtime (s)": significant(entry.airtime_s),
-        "Power": number(entry.transmit_power, ".2f"),
+        "Side share": number(entry.side_share, "z.0%"),
+        "Transmit power": number(entry.transmit_power, ".2f"),
     }
     regression = results.score == "loss"
     cells = {

@@ -18,7 +18,14 @@ from airfl.lab.report.tables import Line, columns_of
 _PLAIN = str.maketrans({"−": "-", "—": "-", "…": "."})
 _LEAST_LABEL = 12
 # Left out in this order where the terminal is narrow. The report has them all.
-_EXPENDABLE = ("Side bits/round", "Minus ideal", "Uses/round", "Worst client", "Airtime (s)")
+_EXPENDABLE = (
+    "Side bits/round",
+    "Minus ideal",
+    "Uses/round",
+    "Worst client",
+    "Side share",
+    "Airtime (s)",
+)
 
 
 def console(stderr: bool = False) -> Console:

@@ -61,7 +61,7 @@ def with_values(settings: Mapping[str, Any], values: Mapping[str, Any]) -> dict[
 
 def _spelled(where: str, key: str) -> str:
     first, dot, rest = key.partition(".")
-    if first.replace("-", "_") in catalog.CHANNEL_OPTIONS:
+    if first.replace("-", "_") in set(catalog.CHANNEL_OPTIONS) - set(NAMES):
         raise ValueError(f'unknown {where} key {key!r}. Did you mean "channel.{key}"?')
     (name,) = tables.spell(where, {first: None}, NAMES)
     if name in OF_STUDY and (name != "snr" or where == "tune"):

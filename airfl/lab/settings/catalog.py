@@ -8,7 +8,7 @@ from typing import Any
 import airfl
 from airfl import _checks
 from airfl.lab.settings.fields import DEFAULT_SCHEMES
-from airfl.lab.settings.importing import locate, name_of
+from airfl.lab.settings.importing import fresh, locate, name_of
 from airfl.lab.settings.tables import checked_table, items, line_of_text, spell
 
 SCHEMES: dict[str, type] = {
@@ -139,6 +139,7 @@ def describe_channel(channel: airfl.Channel, options: Any, cell: Any) -> dict[st
     table = options_of(channel) | {name: given[name] for name in ("gains",) if name in given}
     if isinstance(channel.power_control, airfl.Policy):
         table["power_control"] = given["power_control"]
+    del table["side_information"]  # which a config holds at its top
     if channel.ofdm:
         table["ofdm"] = options_of(channel.ofdm)
     if not cell:
@@ -159,6 +160,6 @@ def options_of(instance: Any) -> dict[str, Any]:
 
 def _call(where: str, factory: Callable[..., Any], arguments: dict[str, Any]) -> Any:
     try:
-        return factory(**arguments)
+        return factory(**{name: fresh(value) for name, value in arguments.items()})
     except (TypeError, ValueError) as error:
         raise ValueError(f"{where}: {error}") from None

@@ -117,7 +117,9 @@ class Config(Settings):
 
     def built_channel(self, snr_db: float, seed: int) -> Channel:
         """Return the channel of one run."""
-        return catalog.build_channel(self.channel, snr_db, self.cell, seed)
+        options = {"side_information": self.side_information}
+        options = tables.overlay(options, tables.checked_table("channel", self.channel))
+        return catalog.build_channel(options, snr_db, self.cell, seed)
 
     def built_compression(self, label: str) -> Compression | None:
         """Return a scheme's compression. The baseline, whose label is "ideal", has none."""
@@ -242,6 +244,7 @@ class Config(Settings):
             self,
             **catalog.describe_channel(channel, self.channel, self.cell),
             compression=catalog.compression_table(self.compression),
+            side_information=channel.side_information,
             scaling=_checks.choice("scaling", self.scaling, catalog.SCALINGS),
             send=_checks.choice("send", self.send, ("updates", "weights")),
         )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 BASELINE = "ideal"  # the label that no compression touches
+BY_CLIENT = "by_client"  # where a run's last row keeps what each client spent
 DEFAULT_SCHEMES = ("ideal", "analog", "digital", "adaptive", "hybrid")
 # These say where and how a sweep runs, and leave its numbers alone.
 EXECUTION_KEYS = ("out", "jobs", "ray", "save_models")
@@ -75,6 +76,7 @@ class Settings:
     weights: Any = setting(None, "file.py:name, for a strategy that averages by itself.")
     scaling: str = setting("whiten", "whiten, minmax, or fixed for the range -1 to 1.")
     send: str = setting("updates", "What clients send: updates or weights.")
+    side_information: str = setting("counted", "Or free, as most papers assume.")
     device: str = setting("cpu", "Torch device for training, such as cuda.")
     threads: int = setting(1, "Torch threads a run. It changes the last digits of results.")
     title: str = setting("AirComp comparison", "Heading of the report.", of_study=True)

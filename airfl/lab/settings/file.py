@@ -8,7 +8,7 @@ from typing import Any
 
 from airfl.lab.data.public import PUBLIC
 from airfl.lab.settings import catalog
-from airfl.lab.settings.fields import CODE_KEYS
+from airfl.lab.settings.fields import CODE_KEYS, NAMES
 from airfl.lab.settings.tables import spell_config
 from airfl.lab.text import decode
 
@@ -43,7 +43,7 @@ def spell_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in settings.items():
         if key.casefold() in catalog.SCHEMES and isinstance(value, Mapping):
             raise ValueError(f"unknown config key {key!r}. Did you mean [scheme.{key}]?")
-        if key.replace("-", "_") in catalog.CHANNEL_OPTIONS:
+        if key.replace("-", "_") in set(catalog.CHANNEL_OPTIONS) - set(NAMES):
             raise ValueError(f"unknown config key {key!r}. It belongs under [channel]")
     return spell_config(settings)
 

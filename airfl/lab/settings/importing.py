@@ -1,5 +1,6 @@
 """Find a user's code from its name, `module:object` or `file.py:object`."""
 
+import copy
 import importlib.util
 import sys
 import sysconfig
@@ -7,6 +8,8 @@ from collections.abc import Iterable
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from airfl import _checks
 
@@ -58,8 +61,20 @@ def reference(what: str, value: Any, built_in: Iterable[str]) -> Any:
 def resolve(what: str, value: Any, built_in: dict[str, Any]) -> Any:
     """Return the code that a `reference` stands for."""
     if not isinstance(value, str):
-        return value
-    return locate(what, value) if ":" in value else built_in[value]
+        return fresh(value)
+    return fresh(locate(what, value)) if ":" in value else built_in[value]
+
+
+def fresh(thing: Any) -> Any:
+    """Return a copy of an object that may hold state, so that no run leaves any to another."""
+    if isinstance(thing, np.ndarray):  # given gains, which are only read and may be large
+        return thing
+    try:
+        return copy.deepcopy(thing)
+    except Exception as error:
+        raise TypeError(
+            f"each run needs a {type(thing).__name__} of its own, but it cannot be copied: {error}"
+        ) from error
 
 
 def is_own(module: Any) -> bool:

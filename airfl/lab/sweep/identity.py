@@ -17,7 +17,7 @@ Setup = dict[str, Any]
 CODE = "code "  # how a setup's value begins where it stands for the user's code
 
 _IN_THE_CHECKSUM = ("dataset", "image_size", "label_column")
-_OF_THE_RADIO = ("channel", "cell", "scaling", "send")
+_OF_THE_RADIO = ("channel", "cell", "scaling", "send", "side_information")
 _by_file: dict[str, tuple[Any, str]] = {}
 
 
@@ -43,6 +43,26 @@ def setup_of(settings: Mapping[str, Any], label: str, data: str) -> Setup:
     changed = {k: v for k, v in own.items() if v is not None and tables.plain(v) != defaults.get(k)}
     setup: Setup = tables.plain(changed) | {"data": data}
     return setup
+
+
+def revision_of(setup: Setup) -> int:
+    """Return the number of the last correction to airfl that changed such a run's results.
+
+    It is part of a run's identity, so a stored run with a lower one trains again.
+    """
+    scheme, channel = setup["scheme"]["type"], setup.get("channel", {})
+    compression = setup.get("compression", {})
+    remembers = (
+        compression.get("error_feedback") or compression.get("type", "random-k") != "random-k"
+    )
+    plain = not setup.get("cell") and channel.keys() <= {"coherence", "symbol_rate"}
+    quantized = remembers and scheme not in ("ideal", "analog")
+    return int(not plain or scheme == "coded" or bool(quantized))
+
+
+def is_outdated(setup: Setup) -> bool:
+    """Return whether a stored run is from before a correction that changes its results."""
+    return bool(setup.get("revision", 0) < revision_of(setup))
 
 
 def with_code_digested(key: str, value: Any) -> Any:

@@ -15,6 +15,8 @@ from airfl.lab.sweep.identity import CODE, Setup, digest, setup_of
 
 FORMAT = 2
 
+_NOT_SETTINGS = ("format_1", "first_weights", "revision")
+
 Manifest = dict[str, Any]
 
 
@@ -74,8 +76,8 @@ def from_format_1(old: Manifest) -> Manifest:
     data = old["fingerprint"].partition(",")[0].removeprefix("data ")
     for label in table["schemes"]:
         setup = setup_of(table, label, data)
-        if reason := _cannot_go_on(setup):
-            setup["format_1"] = f"{CODE}of format 1, {reason}"
+        if ":" in setup["scheme"]["type"] or ":" in setup.get("model", ""):
+            setup["format_1"] = f"{CODE}of format 1, which did not record the source of your code"
         setups[digest(setup)] = setup
         name = hashlib.sha256(label.encode()).hexdigest()[:12]
         for snr_db in [math.inf] if table["scheme"][label]["type"] == "ideal" else table["snr"]:
@@ -94,19 +96,8 @@ def differences(old: Setup, new: Setup, ignored: Sequence[str]) -> list[str]:
         was, now = (own.get(key, defaults.get(key, "the default")) for own in (before, after))
         names = {key, key.partition(".")[0], f"scheme.{key.rpartition('.')[2]}"}
         edited = all(CODE in str(value) or ":" in str(value) for value in (was, now))
-        if was == now or edited or key in ("format_1", "first_weights") or names & set(ignored):
+        if was == now or edited or key in _NOT_SETTINGS or names & set(ignored):
             continue
         change = f"it had data {was}, and this has {now}"
         found.append(change if key == "data" else f"{key} was {was!r} and is now {now!r}")
     return found
-
-
-def _cannot_go_on(setup: Setup) -> str | None:
-    """Say why today's runs of a format 1 setup could not stand beside its own."""
-    channel, kind = setup.get("channel", {}), setup["scheme"]["type"]
-    if ":" in kind or ":" in setup.get("model", ""):
-        return "which did not record the source of your code"
-    impaired = "estimation_error" in channel or "phase_error_deg" in channel
-    if impaired or (kind == "orthogonal" and "power_control" in channel):
-        return "whose results on this channel were corrected"
-    return None

@@ -13,6 +13,7 @@ import tomli_w
 
 import airfl
 from airfl.lab.sweep import manifest as manifests
+from airfl.lab.sweep.identity import is_outdated
 from airfl.lab.sweep.manifest import FORMAT, Entry, Manifest
 
 MANIFEST = "manifest.json"
@@ -25,6 +26,7 @@ _OUTPUTS = (
     "resolved.toml",
     "rounds.csv",
     "summary.csv",
+    "clients.csv",
     "report.html",
     "table.tex",
 )
@@ -110,6 +112,8 @@ class Folder:
                     )
                 if reason := before.get("format_1"):
                     notes.append(f"{entry.scheme} trains anew: its runs are {reason[5:]}.")
+            if is_outdated(old["setups"][entry.setup]):
+                notes.append(f"{entry.scheme} trains anew: airfl has since corrected such runs.")
         ids = {entry.id for entry in manifests.entries_of(new)}
         retired = {e.id for e in finished if not e.trial and not e.tuned} - ids
         if retired:

@@ -97,6 +97,8 @@ class Study:
             self.accounts[f"{name}: {account}"] = None
         preflight.check_radio(config, label)
         setup |= self._tried[training]
+        if revision := identity.revision_of(setup):
+            setup["revision"] = revision
         self._setups[identity.digest(setup)] = setup
         return identity.digest(setup)
 

@@ -1,6 +1,5 @@
 """Built-in models. Each takes the shape of one input and the number of classes."""
 
-import copy
 import inspect
 import math
 from collections.abc import Callable
@@ -66,7 +65,7 @@ def build_model(model: Any, shape: Shape, classes: int) -> nn.Module:
     """Build a built-in model or the user's. A module that is already built is copied."""
     factory, name = resolve("model", model, MODELS), plain(model)
     if isinstance(factory, nn.Module):
-        return copy.deepcopy(factory)
+        return factory
     if name in MODELS:
         return MODELS[name](shape, classes)
     try:

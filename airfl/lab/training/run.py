@@ -15,6 +15,7 @@ from airfl.lab.data.dataset import Dataset
 from airfl.lab.seeding import seeded_globally
 from airfl.lab.settings import catalog
 from airfl.lab.settings.config import Config, Run
+from airfl.lab.settings.fields import BY_CLIENT
 from airfl.lab.settings.importing import resolve
 from airfl.lab.training.strategies import STRATEGIES, build_strategy
 from airfl.lab.training.task import Task
@@ -97,7 +98,10 @@ def train_run(
     saved = io.BytesIO()
     if keep_model:
         torch.save(model.to_torch_state_dict(), saved)
-    return Trained([row | {"status": status} for row in rows], saved.getvalue() or None)
+    rows = [row | {"status": status} for row in rows]
+    spending = strategy.aggregator.spending() if not strategy.aggregator.radio.is_ideal else {}
+    rows[-1][BY_CLIENT] = [{"client": client, **own} for client, own in sorted(spending.items())]
+    return Trained(rows, saved.getvalue() or None)
 
 
 def strategy_of(config: Config, run: Run) -> _Recording:

@@ -1,6 +1,5 @@
 """The server's strategy: one of Flower's by name, or the user's own."""
 
-import copy
 import inspect
 from typing import Any
 
@@ -53,7 +52,7 @@ def build_strategy(settings: Settings) -> flower.Strategy:
     elif settings.strategy_options:
         raise ValueError("strategy_options have no effect on a strategy that is already built")
     else:
-        strategy = copy.deepcopy(found)
+        strategy = found
     if not isinstance(strategy, flower.Strategy):
         raise TypeError(f"it must give a flwr.serverapp.strategy.Strategy (got {strategy!r})")
     if adds_privacy_noise(strategy):

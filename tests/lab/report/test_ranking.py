@@ -88,7 +88,7 @@ def test_a_cells_power_is_an_axis_and_its_cost_is_in_joules(tiny, tmp_path):
     assert high.snr_db - low.snr_db == pytest.approx(20)
     row = results.rows[-1]
     assert row["joules"] == pytest.approx(0.1 * row["energy"])
-    assert "Energy (J)" in (tmp_path / "report.html").read_text("utf-8")
+    assert "Energy to target (J)" in (tmp_path / "report.html").read_text("utf-8")
     assert lab.compare(tmp_path / "resolved.toml").rows == results.rows
 
 

@@ -16,6 +16,7 @@ import airfl
 from airfl import lab
 from airfl.lab import paper
 from airfl.lab.report import latex, style, tables, terminal
+from airfl.theory.detection import noise_std
 
 LABELS = ["=cmd|<script>alert(1)</script>", r"_50% & $\oops{ [red]#1"]
 
@@ -113,7 +114,7 @@ def test_the_summary_shows_the_power_that_was_transmitted(tiny):
     channel = {"path_loss_db": [0, 0, 0, 20]}
     results = lab.compare(**tiny | {"schemes": "digital", "snr": 0}, channel=channel)
     (line,) = tables.summary_lines(results)
-    assert (line.cells["Power"], results.summary[0].power) == ("100.00", pytest.approx(1))
+    assert (line.cells["Transmit power"], results.summary[0].power) == ("100.00", pytest.approx(1))
     assert "transmit power reached 100" in line.notes[0]
 
 
@@ -158,7 +159,7 @@ def test_no_number_is_broken_at_80_columns(monkeypatch, capsys):
     terminal.show_lines(lines)
     printed = capsys.readouterr().out
     assert max(map(len, printed.splitlines())) <= 80
-    for name in ("Accuracy", "NMSE (dB)", "Power"):
+    for name in ("Accuracy", "NMSE (dB)", "Transmit power"):
         assert printed.count(lines[0].cells[name].replace(" ", "")) >= 2
 
 
@@ -213,7 +214,7 @@ def test_reproduce_writes_nine_figures_and_meets_the_papers_numbers(cli, tmp_pat
     ("target", "fault"),
     [
         ("airfl.theory.max_clients", lambda bits, slots: 2343),
-        ("airfl.schemes.digital.slot_snrs", lambda snr_db, powers: [snr_db - 1] * len(powers)),
+        ("airfl.link.quick.noise_std", lambda width, snr_db: noise_std(width, snr_db + 1)),
     ],
 )
 def test_reproduce_fails_when_theory_or_simulation_is_wrong(

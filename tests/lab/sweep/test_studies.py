@@ -198,3 +198,17 @@ def test_a_stored_format_2_folder_opens_whole_and_trains_nothing(tmp_path, train
     assert lab.load_results(folder).missing_runs == 0
     lab.compare(folder / "resolved.toml", out=folder)
     assert ((folder / "rounds.csv").read_text(), trained) == (stored_csv, [])
+
+
+def test_a_stored_run_that_was_since_corrected_is_marked_and_trains_again(tmp_path, trained):
+    folder = Path(shutil.copytree(ROOT / "tests/stored/format_2_fading", tmp_path / "old"))
+    old = lab.load_results(folder)
+    assert [(entry.scheme, entry.outdated) for entry in old.summary] == [
+        ("ideal", 0),
+        ("analog", 1),
+    ]
+    assert "outdated" in lab.write_report(old, tmp_path / "report").read_text()
+    grown = lab.compare(folder / "resolved.toml", snr=[0, 10], out=folder)
+    assert [(run.label, run.snr_db) for run in trained] == [("analog", 0), ("analog", 10)]
+    assert not any(entry.outdated for entry in grown.summary)
+    assert len(list(folder.glob("runs/*"))) == 4
