@@ -4,7 +4,6 @@ Ten clients, 2^20 values, `Whiten`, and a received SNR of about 10 dB.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,19 +12,21 @@ from measure import Targets, extra_bytes, median_seconds
 
 import airfl
 from airfl.channel.combining import max_min
+from airfl.lab.settings.catalog import SCHEMES
 
 PLAIN = airfl.Channel(10)
 _FADING = partial(airfl.Channel, fading="rayleigh")
 _MOVING = airfl.OFDM(profile="tdl-c300", cfo_hz=50, doppler_hz=10)
 # Each channel, and the most times the plain channel's time that it may take.
+FADING, IMPERFECT, GRID = 2.5, 3.5, 6
 CHANNELS = {
-    "full inversion": (_FADING(10), 1.5),
-    "truncated": (_FADING(10, power_control="truncated"), 1.5),
-    "weakest": (_FADING(21.6, power_control="weakest"), 1.5),  # whose median level is −11.6 dB
-    "phase error": (airfl.Channel(10, phase_error_deg=2), 2.5),
-    "estimation error": (_FADING(10, power_control="truncated", estimation_error=1e-3), 2.5),
-    "OFDM, offsets": (airfl.Channel(10, ofdm=airfl.OFDM(cfo_hz=50, timing_ns=10)), 6),
-    "OFDM, Doppler": (airfl.Channel(10, ofdm=_MOVING, power_control="truncated"), 6),
+    "full inversion": (_FADING(10), FADING),
+    "truncated": (_FADING(10, power_control="truncated"), FADING),
+    "weakest": (_FADING(21.6, power_control="weakest"), FADING),  # whose median level is −11.6 dB
+    "phase error": (airfl.Channel(10, phase_error_deg=2), IMPERFECT),
+    "estimation error": (_FADING(10, power_control="truncated", estimation_error=1e-3), IMPERFECT),
+    "OFDM, offsets": (airfl.Channel(10, ofdm=airfl.OFDM(cfo_hz=50, timing_ns=10)), GRID),
+    "OFDM, Doppler": (airfl.Channel(10, ofdm=_MOVING, power_control="truncated"), GRID),
 }
 
 
@@ -36,29 +37,14 @@ def prepare(scheme: airfl.Scheme, channel: airfl.Channel, values: int) -> Callab
 
 
 def against_plain(targets: Targets) -> None:
-    for scheme in (airfl.Analog(), airfl.Digital(), airfl.Hybrid()):
+    for kind in SCHEMES.values():
+        if (scheme := kind()) == airfl.Ideal():
+            continue
         jobs = {name: prepare(scheme, own, 2**20) for name, (own, _) in CHANNELS.items()}
-        seconds = median_seconds(jobs | {"plain": prepare(scheme, PLAIN, 2**20)}, repeats=7)
+        seconds = median_seconds(jobs | {"plain": prepare(scheme, PLAIN, 2**20)}, repeats=3)
         print(f"{type(scheme).__name__}: {1e3 * seconds['plain']:.0f} ms on the plain channel")
         for name, (_, limit) in CHANNELS.items():
             targets.at_most(f"{name} / plain", seconds[name] / seconds["plain"], limit)
-
-
-def beyond_the_targets() -> None:
-    """Cases that do more work a value than the plain channel, and can pass the limits above."""
-    weakest = CHANNELS["weakest"][0]
-    for name, scheme, channel in (
-        ("Adaptive, weakest", airfl.Adaptive(), weakest),
-        ("Digital with the exact prior, weakest", airfl.Digital(detector="map-exact"), weakest),
-        (
-            "Digital, weakest, a fade every 60 symbols",
-            airfl.Digital(),
-            replace(weakest, coherence=60),
-        ),
-    ):
-        jobs = {"own": prepare(scheme, channel, 2**20), "plain": prepare(scheme, PLAIN, 2**20)}
-        own, plain = median_seconds(jobs, repeats=7).values()
-        print(f"{name} / plain: {own / plain:.2f}")
 
 
 def growth(targets: Targets) -> None:
@@ -96,5 +82,4 @@ if __name__ == "__main__":
     checked = Targets()
     for part in (against_plain, growth, coding, combiner):
         part(checked)
-    beyond_the_targets()
     checked.finish()

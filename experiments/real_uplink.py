@@ -1,69 +1,69 @@
-"""Does digital survive a real uplink? The best scheme by SNR and frequency offset."""
+"""Does digital survive a real uplink? Every scheme may trade slots for pilots."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
-from statistics import median
-from typing import Any
 
+import numpy as np
 import torch
 from common import Experiment, measure, real_updates, show
 
 import airfl
-from airfl.lab.report import ranking
+from airfl.lab.report import tables
+from airfl.lab.report.results import Estimate
 
-SCHEMES = {"digital": airfl.Digital(), "hybrid": airfl.Hybrid(), "adaptive": airfl.Adaptive()}
-EIGHT_ANTENNAS = airfl.Channel(15, ofdm=airfl.OFDM(), antennas=8, power_control="weakest")
-OFFSETS_HZ = (0, 25, 50, 100, 200, 350, 1000)
+SCHEMES: dict[str, Callable[[int], airfl.Scheme]] = {
+    "analog": airfl.Analog,
+    "hybrid": airfl.Hybrid,
+    "digital": lambda slots: airfl.Digital(bits=6, slots=slots),
+}
+# Slots, and symbols between pilots. None takes more airtime than the first, under either pilot.
+CHOICES = ((6, 12), (5, 5), (3, 3), (1, 1))
 # What a link has beside the frequency offset: its grid's options, and its estimation error.
+_MOVING = {"timing_ns": 100, "doppler_hz": 10}
 LINKS: dict[str, tuple[dict, float]] = {
-    "A pilot every 12 symbols": ({}, 0),
-    "A pilot every 6 symbols": ({"pilot_interval": 6}, 0),
-    "A pilot every 48 symbols": ({"pilot_interval": 48}, 0),
-    "12 symbols, 100 ns, 10 Hz of Doppler, estimates at -20 dB": (
-        {"timing_ns": 100, "doppler_hz": 10},
-        0.01,
-    ),
+    "offset alone": ({}, 0),
+    "real, downlink pilot": (_MOVING, 0.01),
+    "real, sounding": (_MOVING | {"sounding": True}, 0.01),
 }
 
 
-def best(x: torch.Tensor, channel: airfl.Channel, ofdm: airfl.OFDM, draws: int) -> str:
-    """Return the best scheme, its median NMSE, and the leads over the best analog, which wins ties.
+def best_of(
+    x: torch.Tensor, name: str, channel: airfl.Channel, draws: int
+) -> tuple[int, np.ndarray]:
+    """Return a scheme's best slots, picked on draws of their own, and its NMSE in dB by draw."""
 
-    Analog may trade repeats for pilots: up to 5 slots after each pilot take less airtime than 6
-    slots on any of these grids. Without that choice it loses only for having older pilots.
-    """
+    def errors(choice: tuple[int, int], seeds: range) -> np.ndarray:
+        assert channel.ofdm
+        own = replace(channel, ofdm=replace(channel.ofdm, pilot_interval=choice[1]))
+        return np.array([measure(x, SCHEMES[name](choice[0]), own, 1, s)[0] for s in seeds])
 
-    def error(scheme: airfl.Scheme, **grid: Any) -> float:
-        own = replace(channel, ofdm=replace(ofdm, **grid))
-        return median(measure(x, scheme, own, 1, first_seed=seed)[0] for seed in range(draws))
+    trials = range(1000, 1001 + draws // 5)
+    choice = min(CHOICES[: 1 + draws], key=lambda own: errors(own, trials).mean())
+    return choice[0], errors(choice, range(draws))
 
-    errors = {"analog 6": error(airfl.Analog())}
-    errors |= {f"analog {n}": error(airfl.Analog(n), pilot_interval=n) for n in (5, 3, 1)}
-    analog = min(errors.values())
-    errors = {name: own for name, own in errors.items() if own == analog}
-    errors |= {name: error(scheme) for name, scheme in SCHEMES.items()}
-    name = next(name for name in errors if errors[name] < min(errors.values()) + 0.3)
-    leads = (analog - errors[own] for own in ("hybrid", "digital"))
-    return "{} {:.0f} ({:+.0f}, {:+.0f})".format(name, errors[name], *leads)
+
+def row(x: torch.Tensor, link: str, snr_db: float, offset_hz: float, draws: int) -> list[str]:
+    """Return each scheme's NMSE and slots, and Hybrid's lead over analog, draw by draw."""
+    grid, error = LINKS[link]
+    ofdm = airfl.OFDM(profile="tdl-c300", cfo_hz=offset_hz, **grid)
+    channel = airfl.Channel(
+        snr_db, ofdm=ofdm, antennas=8, power_control="weakest", estimation_error=error
+    )
+    found = {name: best_of(x, name, channel, draws) for name in SCHEMES}
+    lead = Estimate.of((found["analog"][1] - found["hybrid"][1]).tolist())
+    cells = [f"{errors.mean():.1f} ({slots})" for slots, errors in found.values()]
+    return [link, f"{snr_db:g}", f"{offset_hz:g}", *cells, tables.interval(lead, "+z.1f")]
 
 
 if __name__ == "__main__":
     experiment = Experiment(__file__, __doc__)
-    quick = experiment.quick
-    x, snrs = real_updates()[:, -20_000:], (15,) if quick else (5, 15, 25)
-    for title, (grid, estimation_error) in list(LINKS.items())[: 1 if quick else None]:
-        rows, receiver = [], replace(EIGHT_ANTENNAS, estimation_error=estimation_error)
-        for offset in OFFSETS_HZ[:: 6 if quick else 1]:
-            ofdm = airfl.OFDM(profile="tdl-c300", cfo_hz=offset, **grid)
-            channels = (replace(receiver, snr_db=snr) for snr in snrs)
-            rows.append((offset, *(best(x, own, ofdm, 1 if quick else 5) for own in channels)))
-        header = ("± Hz", *(f"{snr} dB" for snr in snrs))
-        show(f"{title}: best scheme, NMSE (Hybrid's lead, Digital's) in dB", header, rows)
-
-    results = experiment.compare(**{"sweep": {"channel.ofdm.cfo_hz": [100]}} if quick else {})
-    rows = []
-    for point, label in product(results.axes["channel.ofdm.cfo_hz"], results.config["schemes"][1:]):
-        place = {"channel.ofdm.cfo_hz": point}
-        costs = (ranking.cost_of(results, label, snr, place) for snr in results.config["snr"])
-        rows.append((point, label, *(f"{cost.airtime_to_target_s.mean:.2f}" for cost in costs)))
-    show("Airtime to the target (s)", ("± Hz", "scheme", *map(str, results.config["snr"])), rows)
+    places = list(product(LINKS, [15], (0, 100, 350, 1000)))
+    places += product(["real, sounding"], (5, 25), [100])
+    updates = real_updates()[:, -10_000:]
+    if experiment.quick:
+        places = places[:1]
+    rows = [row(updates, *place, 1 if experiment.quick else 15) for place in places]
+    header = ("Link", "SNR", "± Hz", *SCHEMES, "Hybrid's lead")
+    show("Mean NMSE in dB, at each scheme's best (slots)", header, rows)
+    experiment.compare(**{"sweep": {"channel.ofdm.cfo_hz": [100]}} if experiment.quick else {})
