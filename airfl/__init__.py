@@ -9,7 +9,7 @@ __version__ = "0.3.0"
 _HOMES = {
     "sums.aggregation": "aggregate",
     "sums.aggregator": "Aggregator",
-    "channel": "OFDM Cell Channel Decision Policy View",
+    "channel": "OFDM Cell Channel Decision Policy Propagation Scene Surface View",
     "link": "Link",
     "compression": "Compression ErrorFeedback LowRank RandomK TopK",
     "sums.functions": "compute",
@@ -40,10 +40,13 @@ __all__ = [
     "MinMax",
     "Orthogonal",
     "Policy",
+    "Propagation",
     "RandomK",
     "Result",
+    "Scene",
     "Scheme",
     "SignVote",
+    "Surface",
     "TopK",
     "View",
     "Whiten",
@@ -55,7 +58,17 @@ __all__ = [
 
 if TYPE_CHECKING:
     from airfl import phy, theory
-    from airfl.channel import OFDM, Cell, Channel, Decision, Policy, View
+    from airfl.channel import (
+        OFDM,
+        Cell,
+        Channel,
+        Decision,
+        Policy,
+        Propagation,
+        Scene,
+        Surface,
+        View,
+    )
     from airfl.compression import Compression, ErrorFeedback, LowRank, RandomK, TopK
     from airfl.link import Link
     from airfl.scaling import FixedRange, MinMax, Whiten

@@ -76,6 +76,13 @@ def combiner(targets: Targets) -> None:
     channels = np.random.default_rng(0).normal(size=(20, 500, 16)).view(complex)
     seconds = median_seconds({"max-min": partial(max_min, channels)}, repeats=3)["max-min"]
     targets.at_most("max-min, 20 clients and 8 antennas: ms a block", 1e3 * seconds / 500, 2)
+    paths = np.random.default_rng(0).normal(size=(10, 300, 1, 82)).view(complex)
+    for blocks in (300, 1):
+        job = partial(
+            airfl.Surface().max_min, paths[:, :blocks, :, 0], paths[:, :blocks, :, 1:] / 10
+        )
+        taken = 1e3 * median_seconds({"surface": job}, repeats=5)["surface"] / blocks
+        targets.at_most(f"surface of 40 elements, {blocks} block(s): ms a block", taken, 5)
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ def row(x: torch.Tensor, link: str, snr_db: float, offset_hz: float, draws: int)
 
 if __name__ == "__main__":
     experiment = Experiment(__file__, __doc__)
-    places = list(product(LINKS, [15], (0, 100, 350, 1000)))
+    places: list[tuple[str, int, int]] = list(product(LINKS, [15], (0, 100, 350, 1000)))
     places += product(["real, sounding"], (5, 25), [100])
     updates = real_updates()[:, -10_000:]
     if experiment.quick:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,7 @@ class Blocks:
     # The loudest client's SNR, in the blocks in which one speaks.
     received_db: Floats = field(default_factory=lambda: np.empty(0))
     antennas: Callable[[], tuple["Blocks", ...]] | None = None  # each one, with no combiner
+    estimates: Callable[[], Complexes] | None = None  # of `antennas`: (clients, blocks, antennas)
 
     def __post_init__(self) -> None:
         # Each frame takes its blocks from these, and NumPy would copy a strided array whole for it.
@@ -51,6 +52,14 @@ class Blocks:
         """Return the channel that only adds noise."""
         snrs = np.array([snr_db])
         return cls(np.ones((clients, 1), bool), np.ones((clients, 1)), snrs, received_db=snrs)
+
+    @classmethod
+    def nominal(cls, clients: int, antennas: int) -> "Blocks":
+        """Return a plain channel on which each antenna hears each client in a phase of its own."""
+        plain = cls.plain(clients, 0.0)
+        h = np.exp(2j * np.pi * np.random.default_rng(0).random((clients, 1, antennas)))
+        alone = tuple(replace(plain, gain=h[None, ..., n]) for n in range(antennas))
+        return replace(plain, antennas=lambda: alone, estimates=lambda: h)
 
     @property
     def is_steady(self) -> bool:
@@ -80,81 +89,105 @@ def controlled(
     rng: Generator,
 ) -> Blocks:
     """Let `policy` decide by the estimates ĥ, and return what then happens on the true h."""
-    phase_rng, carrier_rng = rng.spawn(2)
-    receiver, shape = receiver_of(channel, occasion.seats, paths), paths.estimates.shape[:2]
+    phase_rng, carrier_rng, policy_rng = rng.spawn(3)
+    receiver = receiver_of(channel, occasion.seats, paths)
     each_block = channel.is_limited and not policy.long_term
 
     @cache
     def sending() -> Floats:
         return symbol_power(receiver.likely_snr_db if each_block else lambda _: channel.snr_db)
 
-    view = View(receiver, occasion.weights, sending)
-    power, level, combiner = _checked(policy, policy.decide(view), paths.estimates.shape)
-    path, precoder = receiver.path[:, None].astype(power.dtype), None
+    view = View(receiver, occasion, sending, policy_rng)
+    power, level, combiner, view = _decided(policy, view, paths.estimates.shape)
+    paths, path = paths.with_phases(view.phases), receiver.path[:, None].astype(power.dtype)
     if policy.inverts:
         combiner = view.combiner if combiner is None else combining.unit(combiner)
-        gains = view.gains if combiner is vars(view).get("combiner") else receiver.gains(combiner)
-        power = power * (gains > 0)
-    else:  # nobody has aligned its carrier
-        gains = receiver.mean_gains()[:, None]
-        precoder = (
-            np.sqrt(power * path / level) * np.exp(2j * np.pi * carrier_rng.random(shape[::-1])).T
+        gains = view.gains_with(combiner)
+        arrival = _Arrival(
+            channel, paths, power * (gains > 0), level, path, gains, combiner, phase_rng
         )
-        if combiner is None:  # the blind one, whose length keeps the sum unbiased
-            combiner = np.ones((shape[1], 1))
-            if channel.antennas > 1 or channel.combiner:
-                combiner = (paths.estimates * precoder[..., None]).sum(axis=0) / channel.antennas
+    else:  # nobody has aligned its carrier
+        carriers = np.exp(2j * np.pi * carrier_rng.random(power.shape[::-1])).T
+        gains = view.mean_gains[:, None]
+        arrival = _Arrival(channel, paths, power, level, path, gains, combiner, phase_rng, carriers)
+    return arrival.blocks(sending() if sending.cache_info().currsize else None, each_block)
 
-    speaking, arriving = power > 0, power * gains / level
-    is_aligned = (
-        policy.inverts and np.abs(arriving - speaking).max() < 100 * np.finfo(arriving.dtype).eps
-    )
-    impaired = channel.estimation_error or channel.phase_error_deg or paths.course is not None
-    promised = sending() if sending.cache_info().currsize else None
-    loudness = np.ones(1) if promised is None else promised / promised.max()
-    loudest = ((speaking if is_aligned else arriving) * loudness[:, None]).max(axis=0)
-    common = Blocks(
-        speaking,
-        power,
-        _snr_db(channel, level),
-        course=paths.course,
-        inverts=policy.inverts,
-        promised=promised,
-        limit=channel.power_limit * each_block,
-        received_db=_snr_db(channel, (level * loudest)[loudest > 0]),
-    )
 
-    @cache
-    def sent() -> Complexes:
-        """Return what each client multiplies its symbols by, with its path, over √η."""
-        own = precoder
-        if own is None:  # times mᴴh, this is √(p·G/η)·h/ĥ
-            believed = combining.combined(paths.estimates, combiner)
-            own = believed.conj() * (np.sqrt(arriving) * allocation.inverted(gains / path))
-        if channel.phase_error_deg:
-            own = (
-                own
-                * np.exp(
-                    1j * phase_rng.normal(0, np.radians(channel.phase_error_deg), shape[::-1])
-                ).T
-            )
-        return np.asarray(own)
+@dataclass(frozen=True)
+class _Arrival:
+    """A decision on the true paths: client k arrives with √(p·g/η)·e^(jφ)·mᴴh."""
 
-    def behind(m: Complexes, perfect: bool = False) -> Blocks:
-        length = np.maximum((np.abs(m) ** 2).sum(axis=1), 1e-30)
-        gain = None if perfect else combining.combined(paths.in_use, m) * sent()
-        leakage = None
-        if paths.leakage:
-            through = speaking if gain is None else np.abs(gain[0]) ** 2
-            leakage = paths.leakage(power * path, through * (level / length)) * (length / level)
-        exact = np.abs(length - 1).max() < 1e-5  # a unit combiner must not round the SNR down
-        snr_db = common.snr_db if exact else _snr_db(channel, level / length)
-        return replace(common, gain=gain, leakage=leakage, snr_db=snr_db)
+    channel: Channel
+    paths: Paths
+    power: Floats  # p, (clients, blocks)
+    level: Floats  # η, (blocks,)
+    path: Floats  # g, (clients, 1)
+    believed: Floats  # the G that the policy counted on
+    combiner: Complexes | None
+    phase_rng: Generator
+    carriers: Complexes | None = None  # e^(jφ), where clients do not cancel their phase
 
-    def antennas() -> tuple[Blocks, ...]:
-        return tuple(behind(np.tile(own, (shape[1], 1))) for own in np.eye(channel.antennas))
+    def blocks(self, promised: Floats | None, each_block: bool) -> Blocks:
+        channel, paths, inverts = self.channel, self.paths, self.carriers is None
+        speaking, arriving = self.power > 0, self.power * self.believed / self.level
+        aligned = inverts and np.abs(arriving - speaking).max() < 100 * np.finfo(arriving.dtype).eps
+        impaired = channel.estimation_error or channel.phase_error_deg or paths.course is not None
+        loudness = np.ones(1) if promised is None else promised / promised.max()
+        loudest = ((speaking if aligned else arriving) * loudness[:, None]).max(axis=0)
+        common = Blocks(
+            speaking,
+            self.power,
+            _snr_db(channel, self.level),
+            course=paths.course,
+            inverts=inverts,
+            promised=promised,
+            limit=channel.power_limit * each_block,
+            received_db=_snr_db(channel, (self.level * loudest)[loudest > 0]),
+            estimates=cache(lambda: paths.estimates * self._precoder[..., None]),
+        )
+        alone = (self._behind(common, paths.in_use[..., n]) for n in range(channel.antennas))
+        m, length = self._combining()
+        heard = None if aligned and not impaired else combining.combined(paths.in_use, m)
+        return replace(self._behind(common, heard, length), antennas=cache(lambda: tuple(alone)))
 
-    return replace(behind(combiner, bool(is_aligned and not impaired)), antennas=cache(antennas))
+    def _combining(self) -> tuple[Complexes, Floats | float]:
+        """Return m, and ‖m‖², by which it raises the noise."""
+        m, channel = self.combiner, self.channel
+        if m is not None and self.carriers is None:
+            return m, 1.0
+        if m is None and channel.antennas == 1 and not channel.combiner:
+            return np.ones((len(self.level), 1), complex), 1.0
+        if m is None:  # the blind one, whose length keeps the sum unbiased
+            m = (self.paths.estimates * self._precoder[..., None]).sum(axis=0) / channel.antennas
+        return m, np.maximum((np.abs(m) ** 2).sum(axis=1), 1e-30)
+
+    def _behind(
+        self, common: Blocks, heard: Complexes | None, length: Floats | float = 1.0
+    ) -> Blocks:
+        """Return the blocks for mᴴh, (nodes, clients, blocks), or for a perfect inversion of it."""
+        gain = None if heard is None else heard * self._sent
+        leakage, level = None, self.level / length
+        if self.paths.leakage:
+            arriving = common.speaking if gain is None else np.abs(gain[0]) ** 2
+            leakage = self.paths.leakage(self.power * self.path, arriving * level) / level
+        return replace(common, gain=gain, leakage=leakage, snr_db=_snr_db(self.channel, level))
+
+    @cached_property
+    def _precoder(self) -> Complexes:
+        """√(p·g/η)·e^(jφ), (clients, blocks), with the phase φ that a client means to have."""
+        size = np.sqrt(self.power * self.path / self.level)
+        if self.carriers is not None:
+            return np.asarray(size * self.carriers)
+        assert self.combiner is not None
+        believed = combining.combined(self.paths.estimates, self.combiner)
+        return np.asarray(believed.conj() * (size * allocation.inverted(np.abs(believed))))
+
+    @cached_property
+    def _sent(self) -> Complexes:
+        if not (degrees := self.channel.phase_error_deg):
+            return self._precoder
+        errors = self.phase_rng.normal(0, np.radians(degrees), self.power.shape[::-1])
+        return np.asarray(self._precoder * np.exp(1j * errors).T)
 
 
 def _snr_db(channel: Channel, level: Floats) -> Floats:
@@ -162,12 +195,19 @@ def _snr_db(channel: Channel, level: Floats) -> Floats:
     return (channel.snr_db + 10 * np.log10(level, dtype=float)).clip(_checks.LOWEST_SNR_DB, highest)
 
 
-def _checked(policy: Policy, answer: Any, shape: tuple[int, ...]) -> tuple[Floats, Floats, Any]:
-    """Return a decision's power, level and combiner in their whole shapes."""
-    name = type(policy).__name__
+def _decided(
+    policy: Policy, view: View, shape: tuple[int, ...]
+) -> tuple[Floats, Floats, Any, View]:
+    """Return power, level and combiner in their whole shapes, and the view behind the phases."""
+    name, answer = type(policy).__name__, policy.decide(view)
     if not isinstance(answer, Decision):
         raise TypeError(
             f"{name}.decide must return an airfl.Decision (got {type(answer).__name__})"
+        )
+    if np.ndim(answer.power) == 1 and np.size(answer.power) > 1:  # by client, or by block?
+        raise ValueError(
+            f"{name}'s power must be finite floats of shape {shape[:2]} "
+            f"(got shape {np.shape(answer.power)})"
         )
     power = _checks.array(f"{name}'s power", answer.power, shape[:2], float)
     level = _checks.array(f"{name}'s level", answer.level, shape[1:2], float)
@@ -176,4 +216,6 @@ def _checked(policy: Policy, answer: Any, shape: tuple[int, ...]) -> tuple[Float
     combiner = answer.combiner
     if combiner is not None:
         combiner = _checks.array(f"{name}'s combiner", combiner, shape[1:], complex)
-    return power, np.where(level > 0, level, 1).astype(power.dtype), combiner
+    if answer.phases is not None:
+        view = view.with_phases(answer.phases, f"{name}'s phases")
+    return power, np.where(level > 0, level, 1).astype(power.dtype), combiner, view

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from airfl import _checks
+from airfl.channel.custom import Propagation
 from airfl.channel.policies import Policy
 from airfl.channel.settings import Channel
 
@@ -70,7 +71,7 @@ class Cell(Channel):
     path_loss_db: tuple[float, ...] | None = field(default=None, init=False)
     power_limit: float = field(default=1.0, init=False)
     symbol_rate: float = field(default=1e6, init=False)
-    fading: str | None = "rayleigh"
+    fading: str | Propagation | None = "rayleigh"
     power_control: str | Policy = "weakest"
     radius_m: float = 100.0
     distances_m: tuple[float, ...] | None = None

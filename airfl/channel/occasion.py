@@ -1,8 +1,9 @@
 """One sum as the channel meets it, and what lasts from one sum to the next."""
 
-from collections.abc import Hashable
+import copy
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,10 +26,18 @@ class History:
     blocks: int = 0  # drawn so far
     channel_uses: float = 0.0
     accounts: dict[Hashable, Account] = field(default_factory=dict)
+    policy: dict[Any, Any] = field(default_factory=dict)  # a user's classes keep these two
+    propagation: dict[Any, Any] = field(default_factory=dict)
+    # By what it is a draw of, and for whom: the number of the last block, and its draw.
+    fades: dict[tuple[str, Hashable], tuple[int, np.ndarray]] = field(default_factory=dict)
+    round: int = 0  # the latest, and its sums so far
+    sums: int = 0
+    warned: bool = False
 
     def copy(self) -> "History":
         """Return a history that can go on without changing this one."""
-        return replace(self, accounts=dict(self.accounts))
+        own = copy.deepcopy({"policy": self.policy, "propagation": self.propagation})
+        return replace(self, accounts=dict(self.accounts), fades=dict(self.fades), **own)  # type: ignore[arg-type]
 
     def mean_power(self, client: Hashable) -> float:
         """Return a client's mean transmit power over all sums, whether it took part or not."""
@@ -44,6 +53,12 @@ class Occasion:
     weights: Floats  # the largest is 1
     round: int = 1
     history: History = field(default_factory=History)
+    norms: Callable[[], Floats] | None = None  # of the unweighted updates
+    reports: Sequence[Mapping[str, Any]] | None = None
+    asked: set[str] = field(default_factory=set)  # the numbers that each client had to report
+    logged: dict[str, float] = field(default_factory=dict)
+    statistics: dict[str, Any] = field(default_factory=dict)  # sampled once, and shared by trials
+    is_trial: bool = False
 
     @classmethod
     def nominal(cls, seats: tuple[int, ...]) -> "Occasion":
@@ -52,4 +67,4 @@ class Occasion:
 
     def trial(self) -> "Occasion":
         """Return a copy on which sample channels can be tried, and leave no trace."""
-        return replace(self, history=self.history.copy())
+        return replace(self, history=self.history.copy(), asked=set(), logged={}, is_trial=True)

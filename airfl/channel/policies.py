@@ -24,15 +24,21 @@ class Decision(NamedTuple):
         η. The receiver divides by √η, so the noise on the sum is σ²/η.
     combiner : complex (blocks, antennas), optional
         Of any length. By default, the channel's `combiner` chooses.
+    phases : (blocks, elements), optional
+        Of a surface, in radians. By default, the surface's own rule chooses.
     """
 
     power: ArrayLike
     level: ArrayLike
     combiner: ArrayLike | None = None
+    phases: ArrayLike | None = None
 
 
 class Policy:
     """A power control, a scheduler or a combiner. Subclass it, and write `decide`.
+
+    Keep all that changes in `view.state`. To learn the channel's statistics, a planner may also
+    call `decide` on sample channels, with copies of the policy and of that state.
 
     Attributes
     ----------
@@ -47,12 +53,13 @@ class Policy:
 
     def decide(self, view: View) -> Decision:
         """Decide one sum. By default this asks `combine` and `allocate`."""
+        view = view.assuming(np.ones(len(view.clients)))
         combiner = view.combiner_by(self.combine)
         gains = view.gains_with(combiner).astype(float)
         answer = self.allocate(gains, view.weights.copy(), view.noise, view.limit)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise TypeError(f"{type(self).__name__}.allocate must return (power, level)")
-        return Decision(*answer, combiner)
+        return Decision(answer[0], answer[1], combiner, view.phases)
 
     def allocate(
         self, gains: Floats, weights: Floats, noise: float, limit: float

@@ -1,7 +1,7 @@
 """The receiver's side of a sum before any power is set: its estimates, and its combiner."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from airfl import _checks
 from airfl.channel import allocation, combining
 from airfl.channel.allocation import Complexes, Floats
+from airfl.channel.surface import Surface, through
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,26 @@ class Receiver:
     limit: float
     rule: str | None  # the channel's `combiner`
     select: int | None
+    # With a surface: it, the estimates through each element, and phases drawn at random.
+    reflection: tuple[Surface, Complexes, Floats] | None = None
+
+    def phases(self, symbol_power: Callable[[], Floats]) -> Floats | None:
+        """Return the surface's own choice, (blocks, elements), if there is a surface."""
+        if self.reflection is None:
+            return None
+        surface, reflected, at_random = self.reflection
+        if surface.phases == "random":
+            return surface.rounded(at_random)
+        scale = np.sqrt(self.path / symbol_power())[:, None, None]
+        return surface.max_min(self.estimates * scale, reflected * scale[..., None])
+
+    def with_phases(self, phases: Floats | None) -> "Receiver":
+        """Return the receiver behind a surface that is set to `phases`."""
+        if self.reflection is None or phases is None:
+            return self
+        return replace(
+            self, estimates=self.estimates + through(self.reflection[1], phases), reflection=None
+        )
 
     def mean_gains(self) -> Floats:
         """Return g·E|h|², (clients,)."""
@@ -62,6 +83,14 @@ class Receiver:
 
     def likely_snr_db(self, symbol_power: Floats) -> float:
         """Return about the SNR of the mean noise, if all invert as far as they can afford."""
+        if self.reflection:
+            surface, reflected, at_random = self.reflection
+            few = replace(
+                self,
+                estimates=self.estimates[:, :4],
+                reflection=(surface, reflected[:, :4], at_random[:4]),
+            )
+            return few.with_phases(few.phases(lambda: symbol_power)).likely_snr_db(symbol_power)
         some = self._selected[:, :: self._selected.shape[1] // 512 + 1]
         # Behind a max-min combiner, the weakest client keeps about 1/√N of its antennas' power.
         gains = self.path[:, None] * (np.abs(some) ** 2).sum(axis=2) / np.sqrt(some.shape[2])

@@ -13,8 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfl import _checks
+from airfl.channel.custom import Propagation
 from airfl.channel.ofdm import OFDM
 from airfl.channel.policies import Policy
+from airfl.channel.surface import Surface
 
 FADINGS = ("rayleigh", "rician", "chi2")
 POWER_CONTROLS = ("full", "truncated", "weakest", "optimal", "max-power", "none")
@@ -33,7 +35,7 @@ class Channel:
     snr_db : float
         γ: one client's received power over the complex noise variance at one antenna, when it
         arrives with unit power. Power control may move the level. `math.inf` means no noise.
-    fading : {None, "rayleigh", "rician", "chi2"}
+    fading : {None, "rayleigh", "rician", "chi2"} or Propagation
         The law of |h|², drawn for each client, block and antenna. Rayleigh and Rician have mean 1;
         the paper's χ²(κ) has mean κ.
     kappa : float
@@ -44,8 +46,12 @@ class Channel:
         Measured or ray-traced h in place of a fading law. The blocks are used in turn, and cycled.
     ofdm : OFDM, optional
         A grid of subcarriers with multipath and offsets, in place of flat fading.
-    coherence : int
-        Symbols in a fading block. All slots of a value lie in one block.
+    coherence : int or "round"
+        Symbols in a fading block. All slots of a value lie in one block. With "round", all sums of
+        a round meet one fade.
+    correlation : float
+        ρ, of a client's scattered paths from one block to the next, and so from round to round.
+    surface : Surface, optional
     path_loss_db : sequence of float, optional
         One loss a client.
     antennas : int
@@ -78,10 +84,10 @@ class Channel:
 
     snr_db: float
     _: KW_ONLY
-    fading: str | None = None
+    fading: str | Propagation | None = None
     kappa: float = 1.0
     k_factor: float = 4.0
-    coherence: int = 1200
+    coherence: int | str = 1200
     path_loss_db: tuple[float, ...] | None = None
     power_control: str | Policy = "full"
     power_limit: float = 1.0
@@ -96,6 +102,8 @@ class Channel:
     gains: Any = field(default=None, compare=False)
     ofdm: OFDM | None = None
     side_information: str = "counted"
+    correlation: float = 0.0
+    surface: Surface | None = None
     gains_checksum: int | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -104,7 +112,8 @@ class Channel:
             snr_db=_checks.snr("snr_db", self.snr_db),
             kappa=_checks.number("kappa", self.kappa, 1, 1e4),
             k_factor=_checks.number("k_factor", self.k_factor, 0, 1e4),
-            coherence=_checks.whole("coherence", self.coherence, 1, 2**62),
+            coherence=_coherence(self.coherence),
+            correlation=_checks.number("correlation", self.correlation, 0, 1),
             power_limit=_checks.number("power_limit", self.power_limit, 1e-6, 1e6),
             estimation_error=_checks.number("estimation_error", self.estimation_error, 0, 100),
             phase_error_deg=_checks.number("phase_error_deg", self.phase_error_deg, 0, 360),
@@ -115,18 +124,19 @@ class Channel:
                 "side_information", self.side_information, SIDE_INFORMATION
             ),
         )
-        if isinstance(self.power_control, type):
-            raise TypeError(
-                f"power_control must be a Policy, not its class (got {self.power_control!r})"
-            )
-        if not isinstance(self.power_control, Policy):
-            control = _checks.choice("power_control", self.power_control, POWER_CONTROLS)
-            _checks.store(self, power_control=control)
-        if not isinstance(self.ofdm, OFDM | None):
-            raise TypeError(f"ofdm must be an airfl.OFDM (got {self.ofdm!r})")
+        for name, kind, names in (
+            ("power_control", Policy, POWER_CONTROLS),
+            ("fading", Propagation, FADINGS),
+        ):
+            if isinstance(value := getattr(self, name), type):
+                raise TypeError(f"{name} must be a {kind.__name__}, not its class (got {value!r})")
+            if not isinstance(value, kind) and (value is not None or kind is Policy):
+                _checks.store(self, **{name: _checks.choice(name, value, names)})
+        for name, part in (("ofdm", OFDM), ("surface", Surface)):
+            if not isinstance(value := getattr(self, name), part | None):
+                raise TypeError(f"{name} must be an airfl.{part.__name__} (got {value!r})")
         _checks.store_optional(
             self,
-            fading=lambda name, value: _checks.choice(name, value, FADINGS),
             combiner=lambda name, value: _checks.choice(name, value, COMBINERS),
             threshold=_checks.positive,
             select=_checks.whole,
@@ -172,7 +182,9 @@ class Channel:
     @property
     def is_built_in(self) -> bool:
         """Whether the channel holds no class of the user's, so that its statistics never change."""
-        return not isinstance(self.power_control, Policy)
+        return not isinstance(self.power_control, Policy) and not isinstance(
+            self.fading, Propagation
+        )
 
     @property
     def placed_by(self) -> str | None:
@@ -211,7 +223,7 @@ class Channel:
 
     def _refuse_unused_settings(self) -> None:
         """A setting that silently did nothing would give a plausible wrong number."""
-        control, combiner = self.power_control, self.combiner
+        control, combiner, surface = self.power_control, self.combiner, self.surface
         sources = [name for name in ("fading", "gains", "ofdm") if getattr(self, name) is not None]
         if len(sources) > 1:
             raise ValueError(
@@ -219,7 +231,8 @@ class Channel:
             )
         if self.gains is not None and len(self.gains) != self.places:
             raise ValueError(f"{self.placed_by} must have size {len(self.gains)}, as gains has")
-        fades = self.ofdm.fades if self.ofdm else bool(sources)
+        fades = self.ofdm.fades if self.ofdm else bool(sources or surface)
+        scatters = self.fading in ("rayleigh", "rician") or (surface and not sources)
         differ = fades or self.places is not None or self.watts is not None
         for name, applies, needs in (
             ("kappa", self.fading == "chi2", "fading='chi2'"),
@@ -236,6 +249,13 @@ class Channel:
                 differ and control not in ("none", "truncated"),
                 "channels that differ, and a power control that is not 'none' or 'truncated'",
             ),
+            ("correlation", scatters, "fading='rayleigh' or 'rician'"),
+            ("surface", not self.ofdm, "flat fading"),
+            (
+                "surface",
+                control != "none" or (surface and surface.phases == "random"),
+                "a power control, or phases='random'",
+            ),
             ("coherence", not self.ofdm, "flat fading; OFDM has pilot_interval"),
             ("symbol_rate", not self.ofdm or self.watts, "flat fading; OFDM has its own rate"),
         ):
@@ -246,6 +266,12 @@ class Channel:
 def capacity(snr_db: Any) -> Any:
     """Return log₂(1 + γ), in bits a symbol."""
     return np.log1p(10 ** (snr_db / 10)) / math.log(2)
+
+
+def _coherence(value: object) -> int | str:
+    if isinstance(value, str):
+        return _checks.choice("coherence", value, ["round"])
+    return _checks.whole("coherence", value, 1, 2**62)
 
 
 def _read_gains(name: str, gains: Any) -> NDArray[np.complex128]:

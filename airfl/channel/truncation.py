@@ -41,10 +41,12 @@ class Truncated(Policy):
         level = float((view.limit * path / (sending * costs.clip(min=1e-30))).min())
         if self.channel.threshold is None:
             level = 1.0 if self.planned_for is None else min(level, 1.0)
-        combiner = view.combiner_for(_coarse(planned))
-        gains = view.gains_with(combiner)
+        steered = view.assuming(_coarse(planned))
+        gains = steered.gains
         speaking = gains >= (path * floors)[:, None].astype(gains.dtype)
-        return Decision(level * allocation.inverted(gains) * speaking, level, combiner)
+        return Decision(
+            level * allocation.inverted(gains) * speaking, level, steered.combiner, steered.phases
+        )
 
     def chances(self) -> Floats:
         """Return each client's chance to speak, with the thresholds that are `planned_for`."""
@@ -54,22 +56,28 @@ class Truncated(Policy):
 
     def _thresholds(self, sending: Floats) -> tuple[Laws, list[float]]:
         channel, seats = self.channel, self.occasion.seats
-        steering = _coarse(sending) if channel.antennas > 1 else np.ones(len(seats))
-        laws = _laws(channel, seats, tuple(steering))
+        steering = (
+            _coarse(sending) if channel.antennas > 1 or channel.surface else np.ones(len(seats))
+        )
+        if channel.is_built_in:
+            laws = _laws(channel, seats, tuple(steering))
+        else:
+            laws = _sampled(channel, self.occasion, _COMBINED_SAMPLES, steering)
         budgets = channel.power_limit * channel.path_gains(seats) / sending
         pairs = zip(laws, budgets, strict=True)
         return laws, [channel.threshold or law.threshold(budget) for law, budget in pairs]
 
 
 def _coarse(sending: Floats) -> Floats:
-    """The law behind a combiner has to be sampled, so that combiner knows s only to 10 dB."""
+    """The law behind a combiner or a surface has to be sampled, so they know s only to 10 dB."""
     return np.asarray(10 ** np.ceil(np.log10(sending / sending.max()) - 1e-9))
 
 
 @lru_cache(maxsize=64)
 def _laws(channel: Channel, seats: tuple[int, ...], sending: tuple[float, ...]) -> Laws:
     """Return the law of |mᴴĥ|² for each client."""
-    error, alike = channel.estimation_error, channel.antennas == 1 and channel.gains is None
+    error = channel.estimation_error
+    alike = channel.antennas == 1 and channel.gains is None and not channel.surface
     if alike and channel.fading != "chi2":  # the estimate's error is one more scattered path
         ratio = channel.k_factor if channel.fading == "rician" else 0.0
         scattered = 1 / (ratio + 1) + error
@@ -80,8 +88,17 @@ def _laws(channel: Channel, seats: tuple[int, ...], sending: tuple[float, ...]) 
     count = _SAMPLES if alike else _COMBINED_SAMPLES
     if channel.gains is not None:
         count = channel.gains.shape[1] * (-(-count // channel.gains.shape[1]) if error else 1)
-    own = seats[:1] if alike else seats
-    receiver = receiver_of(channel, own, sample_paths(channel, Occasion.nominal(own), count))
-    samples = receiver.gains(receiver.combiner(lambda: np.array(sending))) / receiver.path[:, None]
-    laws = [SampledLaw(row.astype(float)) for row in samples]
-    return laws * len(seats) if alike else laws
+    if alike:
+        return [*_sampled(channel, Occasion.nominal(seats[:1]), count, np.ones(1))] * len(seats)
+    return _sampled(channel, Occasion.nominal(seats), count, np.array(sending))
+
+
+def _sampled(channel: Channel, occasion: Occasion, count: int, sending: Floats) -> Laws:
+    paths = sample_paths(channel, occasion, count)
+    view = View(
+        receiver_of(channel, occasion.seats, paths),
+        occasion,
+        lambda: sending,
+        np.random.default_rng(0),
+    )
+    return [SampledLaw(row) for row in view.gains / channel.path_gains(occasion.seats)[:, None]]

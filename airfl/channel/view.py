@@ -1,30 +1,76 @@
 """`View`: what a policy may know before it decides a sum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
 
+from airfl import _checks
 from airfl.channel.allocation import Complexes, Floats
+from airfl.channel.occasion import Account, Occasion
 from airfl.channel.receiver import Receiver
 
 
 class View:
-    """Estimates and statistics, never the true channel. All arrays are NumPy's.
+    """Estimates and reports, never the true channel. All arrays are NumPy's.
+
+    Reading `norms`, `spent`, or a key of `reports` costs each client 32 side bits a round.
 
     Attributes
     ----------
+    round : int
+        1, 2, …
+    sum : int
+        0, 1, … within a round that takes several sums. Each has a decision of its own.
+    clients : tuple
+        The ids of the rows.
     weights : (clients,)
         The largest is 1. The values are already weighted.
     noise, limit : float
         The complex noise variance σ² at one antenna, and the channel's `power_limit`.
+    state : dict
+        It is empty in a run's first round, lasts, and is saved with the `Aggregator`.
+    rng : numpy.random.Generator
+        It follows from the run's seed and the round.
     """
 
     def __init__(
-        self, receiver: Receiver, weights: Floats, symbol_power: Callable[[], Floats]
+        self,
+        receiver: Receiver,
+        occasion: Occasion,
+        symbol_power: Callable[[], Floats],
+        rng: Generator,
     ) -> None:
-        self._receiver, self._symbol_power = receiver, symbol_power
-        self.weights, self.noise, self.limit = weights.copy(), receiver.noise, receiver.limit
+        self._receiver, self._occasion, self._symbol_power = receiver, occasion, symbol_power
+        self.round, self.sum, self.clients = occasion.round, occasion.history.sums, occasion.clients
+        self.weights, self.noise, self.limit = (
+            occasion.weights.copy(),
+            receiver.noise,
+            receiver.limit,
+        )
+        self.state, self.rng = occasion.history.policy, rng
+
+    @property
+    def norms(self) -> Floats:
+        """The norm of each client's unweighted update, before any compression, (clients,)."""
+        self._occasion.asked.add("norm")
+        return self._occasion.norms().copy() if self._occasion.norms else np.ones(len(self.clients))
+
+    @property
+    def spent(self) -> Floats:
+        """Each client's energy before this round, (clients,), in seconds at unit power."""
+        self._occasion.asked.add("spent")
+        accounts = self._occasion.history.accounts
+        return np.array([accounts.get(client, Account()).energy for client in self.clients])
+
+    @property
+    def reports(self) -> Sequence[Mapping[str, Any]]:
+        """Each client's own metrics, by row."""
+        reports = self._occasion.reports or [{}] * len(self.clients)
+        return [_Report(own, self._occasion.asked) for own in reports]
 
     @property
     def symbol_power(self) -> Floats:
@@ -39,29 +85,92 @@ class View:
     @cached_property
     def channels(self) -> Complexes:
         """The estimates √g·ĥ, (clients, blocks, antennas); zero for a client not selected."""
-        return self._receiver.channels()
+        return self._tuned.channels()
 
     @cached_property
     def combiner(self) -> Complexes:
         """The channel's own choice of a unit m, (blocks, antennas)."""
-        return self._receiver.combiner(self._symbol_power)
+        return self._tuned.combiner(self._symbol_power)
 
     @cached_property
     def gains(self) -> Floats:
         """G = g·|mᴴĥ|² behind `combiner`, (clients, blocks)."""
         return self.gains_with(self.combiner)
 
+    @cached_property
+    def phases(self) -> Floats | None:
+        """The phases of the surface, (blocks, elements), behind which `channels` hold."""
+        return self._receiver.phases(self._symbol_power)
+
+    @property
+    def direct(self) -> Complexes:
+        """The estimates of the direct paths alone, (clients, blocks, antennas)."""
+        return self._receiver.estimates * np.sqrt(self._receiver.path)[:, None, None]
+
+    @property
+    def reflected(self) -> Complexes:
+        """The estimates through each element, (clients, blocks, antennas, elements)."""
+        if self._receiver.reflection is None:
+            raise ValueError("the policy reads a surface's paths, but the channel has no surface")
+        return self._receiver.reflection[1] * np.sqrt(self._receiver.path)[:, None, None, None]
+
+    def log(self, **metrics: ArrayLike) -> None:
+        """Add metrics to the round's. Of an array, the mean is taken."""
+        for name, value in metrics.items():
+            self._occasion.logged[name] = _checks.number(
+                f"the logged {name}", np.mean(np.asarray(value)).item()
+            )
+
     def gains_with(self, combiner: Complexes) -> Floats:
         """Return G behind a combiner of one's own, (blocks, antennas)."""
-        return self._receiver.gains(combiner)
+        return self._tuned.gains(combiner)
 
-    def combiner_for(self, symbol_power: Floats) -> Complexes:
-        """Return the channel's own choice for other symbol powers, (clients,)."""
-        return self._receiver.combiner(lambda: symbol_power)
+    def with_phases(self, phases: ArrayLike, name: str = "phases") -> "View":
+        """Return the view behind phases of one's own, in radians, (blocks, elements)."""
+        if self._receiver.reflection is None:
+            raise ValueError(f"{name} have no effect on a channel without a surface")
+        surface, _, like = self._receiver.reflection
+        view = View(self._receiver, self._occasion, self._symbol_power, self.rng)
+        vars(view)["phases"] = surface.rounded(_checks.array(name, phases, like.shape, float))
+        return view
+
+    def assuming(self, symbol_power: ArrayLike) -> "View":
+        """Return the view whose phases and combiner suit other symbol powers, (clients,).
+
+        They pass over a client whose power is 0.
+        """
+        power = np.asarray(
+            _checks.array("symbol_power", symbol_power, self.weights.shape, float), float
+        )
+        power = power.clip(min=1e-12 * power.max() + 1e-30)
+        return View(self._receiver, self._occasion, lambda: power, self.rng)
 
     def combiner_by(self, rule: Callable[[Complexes], Complexes | None]) -> Complexes:
-        """Return `rule(channels)`, or for None the channel's own choice for symbols of unit power.
+        """Return `rule(channels)`, or `combiner` for None.
 
         On a grid, the rule is asked once for the subcarriers that share a combiner.
         """
-        return self._receiver.combiner(lambda: np.ones(len(self.weights)), rule)
+        return self._tuned.combiner(self._symbol_power, rule)
+
+    @cached_property
+    def _tuned(self) -> Receiver:
+        return self._receiver.with_phases(self.phases)
+
+
+class _Report(Mapping[str, Any]):
+    """Notes which metrics are read."""
+
+    def __init__(self, metrics: Mapping[str, Any], asked: set[str]) -> None:
+        self._metrics, self._asked = metrics, asked
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self._metrics:
+            raise KeyError(f"the policy reads {key!r}, but a client reports only {list(self)}")
+        self._asked.update(f"{key} {place}" for place in range(np.size(self._metrics[key])))
+        return self._metrics[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._metrics)
+
+    def __len__(self) -> int:
+        return len(self._metrics)

@@ -44,7 +44,8 @@ METRICS = {
 
 def of_result(result: Result) -> Metrics:
     """Return the metrics that a `Result` holds."""
-    return {name: metric.read(result) for name, metric in METRICS.items() if metric.read}
+    logged = {f"policy_{k}" if k in METRICS else k: value for k, value in result.logged.items()}
+    return logged | {name: metric.read(result) for name, metric in METRICS.items() if metric.read}
 
 
 def of_error(estimate: torch.Tensor, exact: torch.Tensor) -> Metrics:
@@ -65,7 +66,7 @@ def of_error(estimate: torch.Tensor, exact: torch.Tensor) -> Metrics:
 
 def joined(sums: Sequence[Mapping[str, float]]) -> Metrics:
     """Return a round's metrics from those of its sums. Further sums add `nmse_2`, and so on."""
-    metrics = {}
+    metrics = {name: value for own in sums for name, value in own.items()}
     for name, metric in METRICS.items():
         values = [own[name] for own in sums if name in own]
         metrics[name] = metric.join(values) if values else metric.idle

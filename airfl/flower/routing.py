@@ -1,10 +1,11 @@
 """Decide how each array of a model travels: over the air, exactly, or not at all."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Sender:
     weight: float
     partition: int | None
     client: Hashable
+    report: Mapping[str, Any]
 
 
 @dataclass(frozen=True)

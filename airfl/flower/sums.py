@@ -139,7 +139,15 @@ class Sums:
             partition = upload.partition if upload else None
             client = upload.node if upload and partition is None else partition
             try:
-                senders.append(Sender(arrays, checked_weight(weight), partition, client))
+                senders.append(
+                    Sender(
+                        arrays,
+                        checked_weight(weight),
+                        partition,
+                        client,
+                        upload.metrics if upload else {},
+                    )
+                )
             except Unusable as fault:
                 raise ValueError(f"the strategy averages a reply, but {fault}") from None
         if not (senders := [sender for sender in senders if sender.weight > 0]):

@@ -97,7 +97,14 @@ class Uplink:
         values = flattener.rows(clients, minus_model=False) if whole else updates
         air, bits = self.aggregator, delivery.routes.side_bits
         result = air.send(
-            values, weights, _ids(senders, air), flattener.shapes, number, index, bits
+            values,
+            weights,
+            _ids(senders, air),
+            flattener.shapes,
+            number,
+            index,
+            bits,
+            [s.report for s in senders],
         )
         delivery.plan = result.plan
         delivery.metrics |= metrics.of_result(result)

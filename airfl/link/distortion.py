@@ -11,7 +11,7 @@ from airfl.channel.allocation import Complexes, Floats
 from airfl.channel.blocks import controlled, policy_of
 from airfl.channel.occasion import Occasion
 from airfl.channel.policies import Policy
-from airfl.channel.propagation import draw_paths
+from airfl.channel.propagation import draw_paths, trial_sizes
 from airfl.channel.settings import Channel
 from airfl.link.layout import Layout
 from airfl.link.stretch import Stretch
@@ -70,8 +70,10 @@ def _trials(
 ) -> Iterator[tuple[Complexes, np.ndarray, Floats | float]]:
     """Yield sample gains (slots, clients, pairs), top slot first, who speaks, and the leakage."""
     clients = len(occasion.seats)
-    layout, draws, count = Layout(slots, 1), 1, 4096 if channel.antennas == 1 else 512
-    count = max(64, min(count, 2**20 // clients))
+    count = 4096 if channel.antennas == 1 and not channel.surface else 512
+    layout, draws, count = Layout(slots, 1), 1, max(64, min(count, 2**20 // clients))
+    if not channel.is_built_in:
+        draws, count = trial_sizes(channel, count)
     if channel.ofdm:
         layout = Layout(slots, channel.ofdm.pilot_interval // slots)
         draws, count = _GRID_DRAWS, channel.ofdm.subcarriers

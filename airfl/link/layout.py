@@ -29,7 +29,7 @@ class Layout:
     def of(cls, channel: Channel, slots: int, length: int) -> "Layout":
         """Return how `length` values of a scheme with `slots` lie in the channel's blocks."""
         name, symbols, pairs = "coherence", channel.coherence, (length + 1) // 2
-        if channel.is_plain:
+        if channel.is_plain or isinstance(symbols, str):
             return cls(slots, pairs)
         if channel.ofdm:
             name, symbols = "pilot_interval", channel.ofdm.pilot_interval

@@ -17,6 +17,7 @@ class Ledger:
     def __init__(self, clients: int) -> None:
         self.channel_uses = 0.0
         self.pilot_uses = 0.0  # and whatever else keeps the band without carrying values
+        self.estimated = False  # whether a scheme read estimates, which need pilots
         self.pilot_energy = 0.0  # of each client
         self.energy = np.zeros(clients)
         self.transmit_energy = np.zeros(clients)

@@ -90,6 +90,21 @@ class Link:
         """Whether clients undo their fades, so that all arrive at one level and in phase."""
         return self._path.stretch.blocks.inverts
 
+    @property
+    def estimates(self) -> Tensor:
+        """What a symbol meets on its way to each antenna, complex (clients, pairs, antennas).
+
+        These are estimates, with the power control in them. The true channel stays hidden.
+        """
+        self._path.ledger.estimated = True
+        return self._path.stretch.estimates()
+
+    @property
+    def noise(self) -> Tensor:
+        """The variance of the thermal noise on each pair at one antenna, (pairs,)."""
+        stretch = self._path.stretch.antennas()[0]
+        return stretch.by_pair(stretch.noise(np.zeros(len(self.weights))))
+
     def send(self, symbols: Tensor, combine: bool = True) -> Tensor:
         """Superpose complex (clients, slots, pairs), and return the noisy sum, (slots, pairs).
 

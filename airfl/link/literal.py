@@ -38,13 +38,8 @@ class LiteralPath:
                 gains = [at.gains([slot + own])[:, :pairs] for own in range(slots)]
                 arriving = symbols * torch.stack(gains, dim=1)
             with np.errstate(divide="ignore"):
-                snr_db = at.by_value(-10 * np.log10(at.noise(power)), symbols.real.dtype)
-            by_pair = (
-                snr_db[::2]
-                if isinstance(snr_db, Tensor)
-                else torch.tensor(snr_db, dtype=torch.float64, device="cpu")
-            )
-            return phy.superpose(arriving, by_pair, self.noise)
+                snr_db = at.by_pair(-10 * np.log10(at.noise(power))).to(symbols.real.dtype)
+            return phy.superpose(arriving, snr_db, self.noise)
 
         return heard(stretch) if combine else torch.stack(list(map(heard, stretch.antennas())))
 

@@ -57,6 +57,12 @@ class Stretch:
         alone = self.blocks.antennas() if self.blocks.antennas else (self.blocks,)
         return [Stretch(own, self._which, self._layout, self.values, self._like) for own in alone]
 
+    def estimates(self) -> Tensor:
+        """Return the estimated gain on each pair at each antenna, (clients, pairs, antennas)."""
+        known = self.blocks.estimates() if self.blocks.estimates else self.blocks.cost[..., None]
+        by_block = self._on_device(known.take(self._which, axis=1))
+        return by_block.repeat_interleave(self._layout.pairs, dim=1)[:, : (self.values + 1) // 2]
+
     def by_block(self, rows: Tensor) -> Tensor:
         """Return (..., n) as (..., blocks, span), padded with zeros."""
         if missing := len(self._which) * self.span - rows.shape[-1]:
@@ -71,6 +77,11 @@ class Stretch:
             return float(numbers[0])
         column = torch.from_numpy(numbers).to(dtype or self._like.dtype).to(self._like.device)
         return column[:, None].expand(-1, self.span).flatten()[: self.values]
+
+    def by_pair(self, numbers: NDArray[np.float64]) -> Tensor:
+        """Return a number for each block as one for each pair of values, (pairs,)."""
+        column = torch.from_numpy(numbers).to(self._like)
+        return column.repeat_interleave(self._layout.pairs)[: (self.values + 1) // 2]
 
     def muted(self, rows: Tensor) -> Tensor:
         """Return (clients, n) with zeros where a client is silent."""

@@ -97,6 +97,13 @@ class ClientValues:
         """Apply `measure` to groups of rows, and join the results on the CPU in float64."""
         return torch.cat([measure(rows).cpu().double() for _, rows in self.groups()])
 
+    def norms(self) -> Tensor:
+        """Return each client's Euclidean norm, (clients,)."""
+        norms = self.per_client(lambda rows: torch.linalg.vector_norm(rows, dim=1))
+        if (~norms.isfinite() | (norms < 1e-15)).any():  # squares have left the range of float32
+            norms = self.per_client(lambda rows: torch.linalg.vector_norm(rows.double(), dim=1))
+        return norms
+
     @cached_property
     def bounds(self) -> Tensor:
         """Each client's least and greatest value, (clients, 2); NaN where it holds a NaN."""

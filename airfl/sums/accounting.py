@@ -13,6 +13,9 @@ from airfl.channel.occasion import Account, Occasion
 from airfl.link.ledger import Ledger
 from airfl.sums.result import Result
 
+# A long-term budget is judged from this round on, and with this much slack.
+_SETTLED_ROUND, _SLACK = 50, 1.2
+
 
 def result_of(
     value: Tensor,
@@ -38,10 +41,7 @@ def result_of(
     _enter(occasion, energy, power * uses, (silent < 1) & (uses > 0))
     occasion.history.channel_uses += uses
     over_limit = channel.is_limited and bool(power.max(initial=0) > channel.power_limit * 1.0001)
-    if over_limit and isinstance(channel.power_control, Policy):
-        name = type(channel.power_control).__name__
-        message = f"under {name}, a client's mean transmit power is over the power limit"
-        warnings.warn(f"{message} of {channel.power_limit:g}", RuntimeWarning, stacklevel=4)
+    _warn_of_breach(channel, occasion, over_limit)
     snrs_db = np.concatenate([[], *ledger.snrs_db])
     return Result(
         value=value,
@@ -59,6 +59,7 @@ def result_of(
         joules=by_client(energy * channel.watts) if channel.watts else None,
         over_limit=over_limit,
         failed_blocks=ledger.failed_blocks,
+        logged=occasion.logged,
     )
 
 
@@ -72,4 +73,23 @@ def _enter(occasion: Occasion, energy: np.ndarray, load: np.ndarray, spoke: np.n
             old.load + own_load,
             old.rounds + (speaks and old.last_round != number),
             number if speaks else old.last_round,
+        )
+
+
+def _warn_of_breach(channel: Channel, occasion: Occasion, over_limit: bool) -> None:
+    """Warn once a run of a user's policy that passes the limit."""
+    policy, history = channel.power_control, occasion.history
+    if not isinstance(policy, Policy) or history.warned:
+        return
+    if policy.long_term:
+        most = max(map(history.mean_power, occasion.clients), default=0)
+        over_limit = occasion.round >= _SETTLED_ROUND and most > _SLACK * channel.power_limit
+    if over_limit:
+        history.warned = True
+        advice = "" if policy.long_term else ". For a budget over the run, set long_term = True"
+        warnings.warn(
+            f"under {type(policy).__name__}, a client's mean transmit power is over the power "
+            f"limit of {channel.power_limit:g}{advice}",
+            RuntimeWarning,
+            stacklevel=5,
         )

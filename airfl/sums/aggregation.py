@@ -53,5 +53,5 @@ def aggregate(
     radio = Radio.checked(scheme, channel, scaling, literal)
     values, layout = inputs.read_values(x)
     weights = inputs.read_weights(weights, values.clients)
-    transmission = Transmission(radio, weights, inputs.read_seed(seed))
+    transmission = Transmission(radio, values, weights, inputs.read_seed(seed))
     return layout.of(transmission.result(transmission.sum(values)))

@@ -1,7 +1,7 @@
 """`Aggregator`: one round after another, with what has to be remembered between them."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,12 @@ from torch import Tensor
 
 from airfl import _checks
 from airfl.channel import Channel
-from airfl.channel.occasion import Account, History
+from airfl.channel.occasion import History
 from airfl.compression.base import Compression, Round, Shapes
 from airfl.scaling import Scaling
 from airfl.scaling.values import ClientValues
 from airfl.schemes import Scheme
-from airfl.sums import inputs
+from airfl.sums import inputs, saving
 from airfl.sums.memory import Memories, compressed
 from airfl.sums.radio import Radio
 from airfl.sums.result import Result
@@ -85,12 +85,13 @@ class Aggregator:
         clients: Sequence[Hashable] | None = None,
         *,
         shapes: Sequence[Sequence[int]] | None = None,
+        reports: Sequence[Mapping[str, Any]] | None = None,
     ) -> Result:
         """Run one round. `x` and `weights` are as for `airfl.aggregate`.
 
         `clients` are ids, by default 0, 1, …; memory, path loss and given gains follow them.
         `shapes` are those of the arrays that lie end to end in a flat update, for `LowRank`.
-        A call that raises changes nothing.
+        `reports` holds each client's own metrics, for a policy. A call that raises changes nothing.
         """
         values, layout = inputs.read_values(x)
         weights = inputs.read_weights(weights, values.clients)
@@ -103,10 +104,14 @@ class Aggregator:
             if [own.numel() for own in memory.values()] != list(map(math.prod, named.values())):
                 raise ValueError("x must have the size and shapes that the clients' memories have")
         ids = None if clients is None else inputs.read_ids(clients, values.clients)
+        if reports is not None and (
+            len(reports) != values.clients or not all(isinstance(own, Mapping) for own in reports)
+        ):
+            raise ValueError(f"reports must hold {values.clients} dicts, one for each row of x")
         before = vars(self).copy()
         try:
             self.rounds += 1
-            return layout.of(self.send(values, weights, ids, named, self.rounds))
+            return layout.of(self.send(values, weights, ids, named, self.rounds, reports=reports))
         except BaseException:
             vars(self).update(before)
             raise
@@ -142,9 +147,7 @@ class Aggregator:
             "compression": repr(self.compression).partition(" object at")[0],
             "seed": self._seed,
             "rounds": self.rounds,
-            "blocks": self.history.blocks,
-            "channel_uses": self.history.channel_uses,
-            "accounts": {client: tuple(own) for client, own in self.history.accounts.items()},
+            "history": saving.saved(self.history),
             "memories": {client: dict(own) for client, own in self._memories.items()},
             "shared": dict(self._shared),
         }
@@ -155,8 +158,7 @@ class Aggregator:
         for key, allowed in (("format", (1, _STATE_FORMAT)), ("compression", (compression,))):
             if state.get(key) not in allowed:
                 raise ValueError(f"the state's {key} must be {allowed[-1]} (got {state.get(key)})")
-        accounts = {client: Account(*own) for client, own in state.get("accounts", {}).items()}
-        self.history = History(state["blocks"], state.get("channel_uses", 0.0), accounts)
+        self.history = saving.restored(state.get("history", state))  # format 1 had `blocks` alone
         self._seed, self.rounds = state["seed"], state["rounds"]
         self._memories, self._shared = dict(state["memories"]), dict(state["shared"])
 
@@ -172,6 +174,7 @@ class Aggregator:
         number: int,
         part: int = 0,
         side_bits: int = 0,
+        reports: Sequence[Mapping[str, Any]] | None = None,
     ) -> Result:
         """Send one `part` of round `number`, on checked arguments. This serves Flower's wrappers.
 
@@ -179,7 +182,9 @@ class Aggregator:
         """
         key, history = (number, *[2**32 - part] * bool(part)), self.history.copy()
         seed = np.random.SeedSequence(self._seed, spawn_key=key)
-        transmission = Transmission(self.radio, weights, seed, clients, history, number)
+        transmission = Transmission(
+            self.radio, values, weights, seed, clients, history, number, reports
+        )
         transmission.ledger.side_bits += side_bits * (not self.radio.is_ideal)
         if self.compression is None or not transmission.senders or not values.size:
             total = transmission.sum(values)

@@ -78,7 +78,7 @@ def compute(
     weights = inputs.read_weights(weights, values.clients)
     if not weights.any():
         raise ValueError("weights must not all be zero")
-    air = _Sums(Transmission(radio, weights, inputs.read_seed(seed)), radio)
+    air = _Sums(Transmission(radio, values, weights, inputs.read_seed(seed)), radio)
     rows = torch.stack([values.row(k) for k in air.transmission.senders]).double()
     if not values.size:
         value = rows[0]

@@ -57,7 +57,7 @@ def keep_within_offer(left_out: Tensor, values: ClientValues, weights: Tensor) -
     A very coarse quantizer can leave more than it was given. A scale that follows the values
     would then follow the memories, and both would grow without bound.
     """
-    offered = (values.per_client(lambda rows: rows.norm(dim=1)) * weights).max()
+    offered = (values.norms() * weights).max()
     excess = left_out.norm(dim=1).cpu() * weights / offered
     for client in torch.nonzero(excess > 1 + 1e-5)[:, 0].tolist():
         left_out[client] /= float(excess[client])

@@ -1,7 +1,7 @@
 """What an aggregation returns."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -43,6 +43,8 @@ class Result:
         Whether some client's mean transmit power passed the channel's `power_limit`.
     failed_blocks : int
         Code blocks of `Coded` that did not decode.
+    logged : mapping
+        What the policy passed to `view.log`.
     """
 
     value: Any
@@ -60,6 +62,10 @@ class Result:
     joules: Any = None
     over_limit: bool = False
     failed_blocks: int = 0
+    logged: Mapping[str, float] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"logged": {}} | state)
 
     @property
     def plan(self) -> Any:

@@ -1,9 +1,10 @@
 """One round's sums over the air: scale the values, draw the channel, send, and scale back."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -40,17 +41,20 @@ _SIDE_BLOCKS = 64  # that side bits meet, where no sum draws any
 class Transmission:
     """Sums by one set of clients, on one account. A client of weight 0 takes no part.
 
-    `clients` are ids, by default 0, 1, … `history` is changed in place.
+    `updates` and `reports` are what a policy may ask about. `clients` are ids, by default 0, 1, …
+    `history` is changed in place.
     """
 
     def __init__(
         self,
         radio: Radio,
+        updates: ClientValues,
         weights: Tensor,
         seed: SeedSequence,
         clients: Sequence[Hashable] | None = None,
         history: History | None = None,
         number: int = 1,
+        reports: Sequence[Mapping[str, Any]] | None = None,
     ) -> None:
         channel = radio.channel
         if clients is None and channel.places not in (None, len(weights)):
@@ -61,8 +65,17 @@ class Transmission:
         self.weights = weights[self.senders]
         ids = tuple(k if clients is None else clients[k] for k in self.senders)
         shares = (self.weights / weights.max()).numpy()
+        history = history or History()
+        if history.round != number:
+            history.round, history.sums = number, 0
         self.occasion = Occasion(
-            ids, () if radio.is_ideal else channel.seats(ids), shares, number, history or History()
+            ids,
+            () if radio.is_ideal else channel.seats(ids),
+            shares,
+            number,
+            history,
+            cache(lambda: updates.norms().numpy()[self.senders]),
+            reports and [reports[k] for k in self.senders],
         )
         self.ledger = Ledger(len(ids))
 
@@ -82,11 +95,12 @@ class Transmission:
 
         # Separate streams give every scheme the same rotation and fades for one seed.
         rotation_seed, fading_seed, noise_seed, scheme_seed = self._seed.spawn(4)
-        weights, policy = self.weights, policy_of(channel, self.occasion)
+        before = self.occasion.trial()
+        weights, policy = self.weights, policy_of(channel, before)
         prepared = partial(self._sender, values, rotation_seed, scheme_seed)
         if channel.unbiased:
             # Thresholds and symbol powers depend on each other. The second guess is affordable.
-            guess = Truncated(channel, self.occasion, np.ones(len(weights)))
+            guess = Truncated(channel, before, np.ones(len(weights)))
             louder = prepared(weights / torch.from_numpy(guess.chances().clip(min=1e-30)))
             policy = replace(
                 guess, planned_for=self._symbol_power(louder, lambda _: channel.snr_db)
@@ -98,7 +112,6 @@ class Transmission:
 
         turns = sender.scheme.channel_access == "turns"
         layout = Layout.of(channel, 1 if turns else sender.scheme.slots, sender.signal.length)
-        before = self.occasion.trial()
         blocks = self._blocks(sender, policy, layout, np.random.default_rng(fading_seed))
         known = partial(distortion_of, channel, before, layout.slots)
         path = partial(
@@ -112,10 +125,11 @@ class Transmission:
         combines = sender.scheme.channel_access == "sum" and (
             channel.antennas > 1 or channel.combiner
         )
-        piloted = bool(policy.inverts or turns or combines)
+        piloted = bool(policy.inverts or turns or combines or ledger.estimated)
         sounders = 1 if turns else len(weights)
         ledger.book_pilots(channel, ledger.channel_uses - uses, layout.symbols, piloted, sounders)
 
+        self.occasion.history.sums += 1
         if left_out is not None:
             for row, own, share in zip(left_out, unsent, sender.weights.tolist(), strict=True):
                 torch.div(sender.signal.restore(own), share, out=row)
@@ -125,6 +139,7 @@ class Transmission:
 
     def result(self, value: Tensor) -> Result:
         """Return `value` with the cost of all sums so far, and enter that in the history."""
+        self.ledger.side_bits += SCALAR_BITS * len(self.occasion.asked)
         if self.ledger.side_bits and self.senders and not self.ledger.own_rates:
             self._paths(_SIDE_BLOCKS, 1, np.random.default_rng(self._seed), self.occasion.trial())
         return result_of(
@@ -164,8 +179,7 @@ class Transmission:
         """Also return each client's gain if it had all antennas to itself, (clients, blocks)."""
         channel = self._channel
         paths = draw_paths(channel, occasion, count, symbols, rng)
-        some = paths.at_pilot[:, :: count // 2**15 * 2 + 1]  # enough for a mean
-        alone = channel.path_gains(occasion.seats)[:, None] * (np.abs(some) ** 2).sum(axis=2)
+        alone = channel.path_gains(occasion.seats)[:, None] * paths.alone()
         self.ledger.own_rates.append(
             capacity(_times(channel.snr_db, channel.power_limit * alone)).mean(axis=1)
         )
@@ -186,7 +200,9 @@ class Transmission:
         return replace(Blocks.plain(len(rates), channel.snr_db), inverts=not channel.is_limited)
 
     def _symbol_power(self, sender: Sender, snr_db_for: Callable[[Floats], float]) -> Floats:
-        power = rehearsal.symbol_power(sender, Blocks.plain(len(self.senders), 0), snr_db_for)
+        power = rehearsal.symbol_power(
+            sender, Blocks.nominal(len(self.senders), self._channel.antennas), snr_db_for
+        )
         # The receiver can work it out from reported levels, or knows a constant envelope.
         if not sender.signal.levels and not np.allclose(power, 1):
             self.ledger.side_bits += SCALAR_BITS
@@ -203,7 +219,7 @@ class Transmission:
             )
         if channel.estimation_error or channel.phase_error_deg or channel.ofdm:
             of_energy = scheme.channel_access == "energies"
-            gains = mean_gains(channel, self.occasion, policy, scheme.slots, of_energy)
+            gains = mean_gains(channel, policy.occasion, policy, scheme.slots, of_energy)
             if gains.min() < 0.1:
                 raise ValueError(
                     f"unbiased=True cannot hold: impairments leave a gain of {gains.min():.2f}"

@@ -12,10 +12,13 @@ from typing import Any, NamedTuple
 
 from scipy import special
 
+from airfl.flower.metrics import METRICS
 from airfl.lab.settings.fields import BASELINE
 
 Row = dict[str, Any]
 Point = tuple[Any, ...]  # the value of each axis
+
+_COLUMNS = ("snr_db", "seed", "round", "accuracy", "loss", "worst_accuracy", "joules", "outdated")
 
 
 class Estimate(NamedTuple):
@@ -65,7 +68,7 @@ class Summary:
     failed_blocks: int
     worst_accuracy: Estimate
     loss: Estimate
-    metrics: dict[str, Estimate]
+    metrics: dict[str, Estimate]  # of the last test, and the means of what own classes logged
     point: dict[str, Any]
     tuned: dict[str, Any]
     side_share: float = math.nan  # of the airtime
@@ -171,6 +174,16 @@ class Results:
         point = [values.index(row[column_of(axis)]) for axis, values in self.axes.items()]
         return self.config["schemes"].index(row["scheme"]), point, row["snr_db"], row["seed"]
 
+    def _own(self, rows: list[Row]) -> list[str]:
+        """Return the columns that a user's policy, client or strategy added."""
+        known = {*METRICS, *_COLUMNS, *map(column_of, self.axes)}
+        numbers = {
+            name: None for row in rows for name, v in row.items() if isinstance(v, int | float)
+        }
+        return [
+            n for n in numbers if n not in known and not n.startswith(("test_", "tuned.", "nmse_"))
+        ]
+
     def _summarize(self, scheme: str, values: Point, snr_db: float) -> Summary:
         point = dict(zip(self.axes, values, strict=True))
         runs = list(self._runs[scheme, values, snr_db].values())
@@ -209,7 +222,8 @@ class Results:
             failed_blocks=sum(row.get("failed_blocks", 0) for row in rows),
             worst_accuracy=last("worst_accuracy"),
             loss=last("loss"),
-            metrics={name: last(name) for name in rows[0] if name.startswith("test_")},
+            metrics={name: last(name) for name in rows[-1] if name.startswith("test_")}
+            | {name: Estimate.of([_mean(run, name) for run in runs]) for name in self._own(rows)},
             point=point,
             tuned={
                 k.removeprefix("tuned."): v for k, v in rows[0].items() if k.startswith("tuned.")

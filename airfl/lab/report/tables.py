@@ -54,9 +54,10 @@ def summary_csv(results: Results) -> str:
         own = {name: value for name, value in vars(entry).items() if not isinstance(value, dict)}
         own |= vars(cost_of(results, entry.scheme, entry.snr_db, entry.point))
         axes = {f"sweep.{axis}" if axis in own else axis: v for axis, v in entry.point.items()}
+        metrics = {f"mean_{k}" if k in own else k: v for k, v in entry.metrics.items()}
         tuned = {f"tuned.{name}": value for name, value in entry.tuned.items()}
         row: dict[str, Any] = {}
-        for name, value in (own | entry.metrics | axes | tuned).items():
+        for name, value in (own | metrics | axes | tuned).items():
             pair = isinstance(value, Estimate)
             row |= {name: value.mean, f"{name}_ci95": value.margin} if pair else {name: value}
         rows.append(row)

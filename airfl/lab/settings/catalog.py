@@ -30,6 +30,8 @@ COMPRESSIONS: dict[str, type] = {
     "error-feedback": airfl.ErrorFeedback,
 }
 SCALINGS = {"whiten": airfl.Whiten(), "minmax": airfl.MinMax(), "fixed": airfl.FixedRange(-1, 1)}
+PARTS: dict[str, type] = {"ofdm": airfl.OFDM, "surface": airfl.Surface}  # of a channel
+_OWN_CLASSES: dict[str, type] = {"power_control": airfl.Policy, "fading": airfl.Propagation}
 CHANNEL_OPTIONS = [f.name for f in dataclasses.fields(airfl.Channel) if f.init][1:]
 CELL_OPTIONS = [f.name for f in dataclasses.fields(airfl.Cell) if f.init]
 
@@ -115,15 +117,15 @@ def build_channel(options: Any, snr_db: float, cell: Any = None, seed: int = 0) 
         if both := arguments.keys() & (own := spell("cell", cell, CELL_OPTIONS)).keys():
             raise ValueError(f"{both.pop()} is set under both [cell] and [channel]")
         arguments = {"seed": seed} | spell("cell's channel", arguments, CELL_OPTIONS) | own
-    if isinstance(ofdm := arguments.get("ofdm"), Mapping):
-        names = inspect.signature(airfl.OFDM).parameters
-        arguments["ofdm"] = _call("channel.ofdm", airfl.OFDM, spell("channel.ofdm", ofdm, names))
-    control = arguments.get("power_control")
-    if isinstance(control, Mapping) or (isinstance(control, str) and ":" in control):
-        table = control if isinstance(control, Mapping) else {}
-        arguments["power_control"] = build(
-            "channel.power_control", table, control, {}, airfl.Policy
-        )
+    for name, part in PARTS.items():
+        if isinstance(table := arguments.get(name), Mapping):
+            spelled = spell(f"channel.{name}", table, inspect.signature(part).parameters)
+            arguments[name] = _call(f"channel.{name}", part, spelled)
+    for name, base in _OWN_CLASSES.items():
+        value = arguments.get(name)
+        if isinstance(value, Mapping) or (isinstance(value, str) and ":" in value):
+            table = value if isinstance(value, Mapping) else {}
+            arguments[name] = build(f"channel.{name}", table, value, {}, base)
     if arguments.get("fading") == "none":  # which TOML has no other word for
         arguments["fading"] = None
     kind, where = (airfl.Cell, "cell") if cell else (airfl.Channel, "channel")
@@ -137,11 +139,9 @@ def describe_channel(channel: airfl.Channel, options: Any, cell: Any) -> dict[st
     """Return the `channel` and `cell` tables that rebuild `channel`, which they built."""
     given = spell("channel", options, CHANNEL_OPTIONS) | spell("cell", cell, CELL_OPTIONS)
     table = options_of(channel) | {name: given[name] for name in ("gains",) if name in given}
-    if isinstance(channel.power_control, airfl.Policy):
-        table["power_control"] = given["power_control"]
+    table |= {k: given[k] for k, base in _OWN_CLASSES.items() if isinstance(table.get(k), base)}
     del table["side_information"]  # which a config holds at its top
-    if channel.ofdm:
-        table["ofdm"] = options_of(channel.ofdm)
+    table |= {name: options_of(table[name]) for name in PARTS if name in table}
     if not cell:
         return {"channel": {k: v for k, v in table.items() if k != "snr_db"}, "cell": {}}
     # A cell has defaults of its own, and a seed that follows the run's, so only what was set stays.

@@ -19,6 +19,7 @@ CODE_KEYS = (
     "weights",
     "type",
     "power_control",
+    "fading",
     "compression",
 )
 

@@ -78,7 +78,7 @@ def plain(value: Any) -> Any:
         return value.item()
     if isinstance(value, bool | int | float | str | PathLike):
         return fspath(value) if isinstance(value, PathLike) else value
-    if type(value).__name__ == "OFDM":
+    if type(value).__name__ in ("OFDM", "Surface"):
         return plain(vars(value))
     if dataclasses.is_dataclass(type(value)) and not hasattr(value, "checksum"):
         return f"<{value!r}>"

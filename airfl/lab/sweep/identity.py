@@ -33,8 +33,8 @@ def setup_of(settings: Mapping[str, Any], label: str, data: str) -> Setup:
     own["channel"] = _without_defaults(
         own["channel"], airfl.Cell if own.get("cell") else airfl.Channel
     )
-    if "ofdm" in own["channel"]:
-        own["channel"]["ofdm"] = _without_defaults(own["channel"]["ofdm"], airfl.OFDM)
+    for name in own["channel"].keys() & catalog.PARTS:
+        own["channel"][name] = _without_defaults(own["channel"][name], catalog.PARTS[name])
     if compression := own.pop("compression", None):
         kind = catalog.COMPRESSIONS.get(compression["type"])
         own["compression"] = None if label == BASELINE else _without_defaults(compression, kind)

@@ -79,9 +79,9 @@ def train_run(
         model = arrays
         row: Row = {"scheme": run.label, "snr_db": run.snr_db, "seed": run.seed}
         row |= {"round": server_round, **task.evaluate(server_round, arrays)}
-        row |= {
-            key: value for key, value in (strategy.latest_metrics or {}).items() if key not in row
-        }
+        taken = {*row, "plan", "status"}
+        reported = (strategy.latest_metrics or {}).items()
+        row |= {f"train_{key}" if key in taken else key: value for key, value in reported}
         rows.append(row | {"plan": str(strategy.last_plan or "")})
         on_round()
         if not row["loss"] <= ceiling or (row["left_out"] and not row["clients"]):
