@@ -117,8 +117,8 @@ def legacy_train(strategy, rounds=5):
     return parameters_to_ndarrays(server.parameters), history
 
 
-def one_legacy_round(strategy, model, replies, server_round=1):
-    """`one_round` for the legacy API."""
+def one_legacy_round(strategy, model, replies, server_round=1, names=None):
+    """`one_round` for the legacy API. The new arrays get `names`, or those of the first reply."""
     strategy.configure_fit(
         server_round, ndarrays_to_parameters(list(model.values())), legacy_clients()
     )
@@ -129,4 +129,4 @@ def one_legacy_round(strategy, model, replies, server_round=1):
         results.append((Proxy(client), result))
     parameters, metrics = strategy.aggregate_fit(server_round, results, [])
     arrays = parameters and parameters_to_ndarrays(parameters)
-    return arrays and dict(zip(replies[0][0], arrays, strict=True)), metrics
+    return arrays and dict(zip(names or replies[0][0], arrays, strict=True)), metrics

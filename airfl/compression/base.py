@@ -59,8 +59,7 @@ class Round:
                 f"a compression must send floats of shape ({clients}, m) "
                 f"(got {values.dtype}, {tuple(values.shape)})"
             )
-        dtype = torch.promote_types(values.dtype, torch.float32)
-        rows = ClientValues(values, clients, values.shape[1], dtype, values.device)
+        rows = ClientValues.of(values)
         if rows.size and not rows.bounds.isfinite().all():
             raise OverflowError("the compressed values are not finite")
         left_out = torch.empty_like(values) if self._remembers else None

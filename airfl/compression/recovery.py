@@ -16,9 +16,7 @@ class Projection:
     """The share `ratio` of a shuffled `Whiten` rotation's rows, for vectors like `like`."""
 
     def __init__(self, like: Tensor, ratio: float, generator: torch.Generator) -> None:
-        self._rotation = Rotation(
-            ClientValues(like[None], 1, len(like), like.dtype, like.device), generator
-        )
+        self._rotation = Rotation(ClientValues.of(like[None]), generator)
         length = self._rotation.length
         count = min(length, 2 * math.ceil(ratio * length / 2))
         self._order = torch.randperm(len(like), generator=generator, device="cpu").to(like.device)

@@ -14,6 +14,7 @@ from numpy.lib import format as npy
 Arrays = dict[str, np.ndarray]
 
 _VERSION_1 = npy.magic(1, 0)
+_name = lru_cache(str)  # of a dtype, which NumPy is slow to spell
 
 
 def view_array(data: bytes) -> np.ndarray:
@@ -31,13 +32,16 @@ def to_arrays(record: Mapping[str, Array]) -> Arrays:
     return {key: view_array(array.data) for key, array in record.items()}
 
 
+def to_bytes(array: np.ndarray) -> bytes:
+    """Serialize an array to the bytes that Flower would, with one copy in place of three."""
+    return b"".join([_preamble(array.shape, array.dtype), np.ascontiguousarray(array).data])
+
+
 def to_record(arrays: Arrays) -> ArrayRecord:
-    """Serialize arrays to the bytes that Flower would, with one copy in place of three."""
-    record = {}
-    for key, array in arrays.items():
-        data = b"".join([_preamble(array.shape, array.dtype), np.ascontiguousarray(array).data])
-        record[key] = Array(str(array.dtype), array.shape, "numpy.ndarray", data)
-    return ArrayRecord(record)
+    """Return arrays as Flower's record."""
+    return ArrayRecord(
+        {k: Array(_name(a.dtype), a.shape, "numpy.ndarray", to_bytes(a)) for k, a in arrays.items()}
+    )
 
 
 def shapes(arrays: Arrays) -> dict[str, tuple[int, ...]]:
@@ -49,11 +53,6 @@ def copied(record: Any) -> Any:
     """Return a record of any kind that can be changed without touching `record`."""
     # An Array's bytes cannot change, so its copy shares them.
     return type(record)({key: copy.copy(value) for key, value in record.items()})
-
-
-def widened(arrays: Arrays) -> Arrays:
-    """Return half-precision arrays as float32, in which a strategy can average them again."""
-    return {key: a.astype(np.float32) if a.dtype == np.float16 else a for key, a in arrays.items()}
 
 
 @lru_cache(maxsize=4096)

@@ -2,8 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import contextmanager, suppress
 from types import FunctionType
 from typing import Any
 
@@ -13,15 +12,22 @@ from flwr.serverapp.strategy.strategy_utils import (
     validate_message_reply_consistency,
 )
 
-AVERAGING = (aggregate, aggregate_inplace, aggregate_arrayrecords)
-_FUNCTIONS = (*AVERAGING, validate_message_reply_consistency)
+_FUNCTIONS = (
+    aggregate,
+    aggregate_inplace,
+    aggregate_arrayrecords,
+    validate_message_reply_consistency,
+)
 
 Replacements = Mapping[str, Callable[..., Any]]
 
 ORIGINALS = {f.__name__: FunctionType(f.__code__, f.__globals__) for f in _FUNCTIONS}
-_replacements: ContextVar[Replacements] = ContextVar("replacements")
-_lock = threading.Lock()
-_users = 0
+_lock = threading.RLock()
+_running: dict[int, Replacements] = {}  # by the thread whose hook runs
+
+
+class Foreign(Exception):
+    """A call from another thread has nothing to do with this hook's replies."""
 
 
 @contextmanager
@@ -29,15 +35,13 @@ def averaging(replacements: Replacements) -> Iterator[None]:
     """Send calls of Flower's averaging to `replacements`, which are keyed by function name.
 
     Strategies import these functions by name, so rebinding a name would miss most callers. Their
-    code is swapped instead. Only this thread is diverted: any other gets Flower's own result.
+    code is swapped instead.
     """
-    _count_user(+1)
-    token = _replacements.set(replacements)
+    _divert(replacements)
     try:
         yield
     finally:
-        _replacements.reset(token)
-        _count_user(-1)
+        _divert(None)
 
 
 @contextmanager
@@ -59,7 +63,6 @@ def hook(strategy: Any, name: str, ours: Callable[..., Any]) -> Iterator[None]:
         finally:
             inside = False
 
-    vars(detour)["diverts"] = original
     setattr(kind, name, detour)
     try:
         yield
@@ -70,25 +73,28 @@ def hook(strategy: Any, name: str, ours: Callable[..., Any]) -> Iterator[None]:
             setattr(kind, name, defined)
 
 
-def target(name: str) -> Callable[..., Any]:
-    """Return what a call of Flower's function `name` stands for in this thread."""
-    return _replacements.get({}).get(name, ORIGINALS[name])
+def call(name: str, *args: Any, **kwargs: Any) -> Any:
+    """Answer a call of Flower's function `name`. A worker thread may be any running hook's."""
+    own = _running.get(threading.get_ident())
+    for replacements in [own] if own else list(_running.values()):
+        with suppress(Foreign):
+            if name in replacements:
+                return replacements[name](*args, **kwargs)
+    return ORIGINALS[name](*args, **kwargs)
 
 
-def _count_user(change: int) -> None:
-    global _users
+def _divert(replacements: Replacements | None) -> None:
     with _lock:
-        _users += change
+        _running.pop(threading.get_ident(), None)
+        _running.update({threading.get_ident(): replacements} if replacements else {})
         for function in _FUNCTIONS:
             name = function.__name__
             detour = _detour.__code__.replace(co_name=name)
-            function.__code__ = detour if _users else ORIGINALS[name].__code__
+            function.__code__ = detour if _running else ORIGINALS[name].__code__
 
 
 def _detour(*args: Any, **kwargs: Any) -> Any:
     # This runs with the globals of Flower's module, so it has to import what it needs.
     import sys
 
-    from airfl.flower.detours import target
-
-    return target(sys._getframe().f_code.co_name)(*args, **kwargs)
+    return sys.modules["airfl.flower.detours"].call(sys._getframe().f_code.co_name, *args, **kwargs)

@@ -22,7 +22,7 @@ from flwr.server.strategy import Strategy
 from airfl.channel import Channel
 from airfl.compression import Compression
 from airfl.flower import detours, metrics
-from airfl.flower.arrays import Arrays, view_array, widened
+from airfl.flower.arrays import Arrays, to_bytes, view_array
 from airfl.flower.rounds import Rounds, Weights
 from airfl.flower.screening import MODEL, Upload
 from airfl.flower.sums import Sums
@@ -36,7 +36,7 @@ from airfl.sums.aggregator import Aggregator
 class LegacyOverTheAir(Wrapper, Strategy):
     """`OverTheAir` for the legacy API.
 
-    Arrays have no names here, so `exact` holds positions in the list of arrays, from 0. The
+    Arrays have no names here, so `exact` and `apart` hold positions in the list, from 0. The
     function `weights` gets a result's metrics, with its `num_examples` among them.
     """
 
@@ -54,6 +54,7 @@ class LegacyOverTheAir(Wrapper, Strategy):
         exact: Sequence[int] = (),
         send: str = "updates",
         weights: Weights | None = None,
+        apart: Sequence[int] = (),
     ) -> None:
         if not isinstance(strategy, Strategy):
             raise TypeError(
@@ -61,7 +62,7 @@ class LegacyOverTheAir(Wrapper, Strategy):
                 f"flwr.serverapp.strategy use OverTheAir (got {strategy!r})"
             )
         uplink = Uplink(Aggregator(scheme, channel, compression, scaling, seed), send)
-        super().__init__(strategy, Rounds(uplink, exact, weights))
+        super().__init__(strategy, Rounds(uplink, exact, apart, weights))
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, *args: Any, **kwargs: Any
@@ -82,17 +83,19 @@ class LegacyOverTheAir(Wrapper, Strategy):
         uploads = [_upload(result) for result in results]
         theirs = None
 
-        def run(sums: Sums, received: dict[str, Arrays]) -> Arrays | None:
+        def run(sums: Sums) -> Arrays | None:
             nonlocal theirs
-            shared = _to_parameters(widened(received[MODEL])) if received else None
-            heard = [_as_heard(upload, shared) for upload in uploads if not upload.fault]
+            heard = list(map(_as_heard, sums.uploads))
             failed = failures + [upload.reply for upload in uploads if upload.fault]
-            owners = {id(data): u for u in uploads for data in u.serialized[MODEL].values()}
+            pairs = zip(heard, sums.uploads, strict=True)
+            owners = {
+                id(data): upload for (_, own), upload in pairs for data in own.parameters.tensors
+            }
             average = {
-                "aggregate": partial(_average, sums),
+                "aggregate": sums.of_lists,
                 "aggregate_inplace": partial(_average_results, sums, owners),
             }
-            with detours.averaging({} if received else average):
+            with detours.averaging(average):
                 parameters, theirs = self.strategy.aggregate_fit(
                     server_round, heard, failed, *args, **kwargs
                 )
@@ -140,19 +143,11 @@ def _upload(reply: tuple[ClientProxy, FitRes]) -> Upload:
     return Upload(reply, f"client {node}", node, {MODEL: serialized}, reported)
 
 
-def _as_heard(upload: Upload, received: Parameters | None) -> tuple[ClientProxy, FitRes]:
+def _as_heard(upload: Upload) -> tuple[ClientProxy, FitRes]:
     client, result = upload.reply
-    parameters = received or result.parameters
-    return client, replace(result, parameters=replace(parameters, tensors=list(parameters.tensors)))
-
-
-def _average(sums: Sums, results: list[tuple[list[np.ndarray], float]]) -> list[np.ndarray]:
-    """Stand in for Flower's `aggregate`. Its caller may write to what it returns."""
-    terms = [
-        ({str(index): np.asarray(array) for index, array in enumerate(arrays)}, weight, None)
-        for arrays, weight in results
-    ]
-    return [array.copy() for array in sums.average(terms).values()]
+    changed = {key: to_bytes(array) for key, array in upload.changes.get(MODEL, {}).items()}
+    tensors = list((dict(upload.serialized[MODEL]) | changed).values())
+    return client, replace(result, parameters=replace(result.parameters, tensors=tensors))
 
 
 def _average_results(

@@ -1,10 +1,10 @@
 """The radio's metrics of a round. Each is declared here, and nowhere else."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import torch
+import numpy as np
 
 from airfl.sums.result import Result
 
@@ -48,30 +48,31 @@ def of_result(result: Result) -> Metrics:
     return logged | {name: metric.read(result) for name, metric in METRICS.items() if metric.read}
 
 
-def of_error(estimate: torch.Tensor, exact: torch.Tensor) -> Metrics:
-    """Return the NMSE, ‖ŷ − y‖²/‖y‖², and the gain, ⟨ŷ, y⟩/⟨y, y⟩."""
-    energy = error = overlap = 0.0
-    for part, piece in zip(exact.split(2**16), estimate.split(2**16), strict=True):
-        part = part.double()
-        miss = piece - part
-        energy, error, overlap = (
-            energy + float(part @ part),
-            error + float(miss @ miss),
-            overlap + float(miss @ part),
-        )
+def error_sums(estimate: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """Return ‖y‖², ‖ŷ − y‖² and ⟨ŷ − y, y⟩."""
+    total, wide = np.zeros(3), np.result_type(exact, float)
+    for start in range(0, exact.size, 2**16):
+        part = exact.reshape(-1)[start : start + 2**16].astype(wide)
+        miss = estimate.reshape(-1)[start : start + 2**16] - part
+        total += np.real([np.vdot(part, part), np.vdot(miss, miss), np.vdot(miss, part)])
+    return total
+
+
+def of_errors(sums: Iterable[np.ndarray]) -> Metrics:
+    """Return the NMSE, ‖ŷ − y‖²/‖y‖², and the gain, ⟨ŷ, y⟩/⟨y, y⟩, over all `error_sums`."""
+    energy, error, overlap = sum(sums, np.zeros(3)).tolist()
     if not energy:
-        return {"nmse": math.inf if error else 0.0, "gain": math.nan}
+        return {"nmse": math.inf if error else 0.0, "gain": math.nan if error else 1.0}
     return {"nmse": error / energy, "gain": 1 + overlap / energy}
 
 
-def joined(sums: Sequence[Mapping[str, float]]) -> Metrics:
-    """Return a round's metrics from those of its sums. Further sums add `nmse_2`, and so on."""
-    metrics = {name: value for own in sums for name, value in own.items()}
+def joined(parts: Sequence[Mapping[str, float]]) -> Metrics:
+    """Return a round's metrics from those of its parts, the model's first."""
+    metrics = {name: value for own in parts for name, value in own.items()}
     for name, metric in METRICS.items():
-        values = [own[name] for own in sums if name in own]
+        values = [own[name] for own in parts if name in own]
         metrics[name] = metric.join(values) if values else metric.idle
-    errors = [own["nmse"] for own in sums if "nmse" in own]
-    return metrics | {f"nmse_{number}": error for number, error in enumerate(errors[1:], start=2)}
+    return metrics
 
 
 def merged(theirs: Any, ours: Metrics) -> dict[str, Any]:

@@ -39,14 +39,14 @@ class Routes:
     side_bits: int  # of each client
 
 
-def named(model: Arrays, patterns: Sequence[str]) -> set[str]:
+def named(model: Arrays, patterns: Sequence[str], option: str) -> set[str]:
     """Return the keys that `patterns` match. A pattern that matches nothing is an error."""
     keys = set()
     for pattern in patterns:
         matches = {key for key in model if key == pattern or fnmatchcase(key, pattern)}
         if not matches:
             raise ValueError(
-                f"exact={pattern!r} matches none of the model's {len(model)} arrays, "
+                f"{option}={pattern!r} matches none of the model's {len(model)} arrays, "
                 f"whose names begin {list(model)[:5]}"
             )
         keys |= matches

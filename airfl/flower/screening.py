@@ -4,7 +4,8 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Real
 from tokenize import TokenError
 from typing import Any
@@ -29,7 +30,7 @@ class Malformed(Unusable):
 
 @dataclass
 class Upload:
-    """One reply, in terms that both of Flower's APIs share. `screen` fills in the last three."""
+    """One reply, in terms that both of Flower's APIs share. `screen` reads and judges it."""
 
     reply: Any
     name: str
@@ -40,8 +41,14 @@ class Upload:
     records: dict[str, Arrays] = field(default_factory=dict)
     weight: float | None = None
     fault: Unusable | None = None
+    changes: Mapping[str, Arrays] = field(default_factory=dict)
 
-    @property
+    def replacing(self, changes: Mapping[str, Arrays]) -> "Upload":
+        """Return the reply as the strategy is to get it, with some arrays of some records new."""
+        records = {name: own | changes.get(name, {}) for name, own in self.records.items()}
+        return replace(self, records=records, changes=changes)
+
+    @cached_property
     def partition(self) -> int | None:
         """The partition id that the client reports."""
         reported = self.metrics.get("partition-id", self.metrics.get("partition_id"))
@@ -51,43 +58,23 @@ class Upload:
 
 
 def screen(
-    uploads: Sequence[Upload],
-    model: Arrays,
-    weigh: Callable[[Mapping[str, Any]], Any] | None,
-    settled: bool,
-) -> None:
-    """Read each upload, or set its `fault`.
-
-    Replies must have the model's layout if any has it, or if `settled`. Otherwise they must have
-    the layout of most replies, which may be some layers only, or hold further arrays.
-    """
-
-    def each(check: Callable[[Upload], None]) -> None:
-        for upload in uploads:
-            if upload.fault is None:
-                try:
-                    check(upload)
-                except Unusable as fault:
-                    upload.fault = fault
-
-    each(_read)
-    readable = [upload for upload in uploads if upload.fault is None]
-    like_model = [upload for upload in readable if shapes(upload.records[MODEL]) == shapes(model)]
-    layouts = Counter(map(_layout, like_model or readable))
-    expected, reports = {MODEL: model}, 1
-    if like_model or (readable and not settled and 2 * max(layouts.values()) > len(readable)):
-        common = min(layouts, key=lambda layout: (-layouts[layout], layout))
-        example = next(upload for upload in readable if _layout(upload) == common)
-        expected, reports = dict(example.records), example.reports
-        if like_model:
-            expected[MODEL] = model
-    each(lambda upload: _conform(upload, expected, reports, model))
-    if weigh:
-        each(lambda upload: setattr(upload, "weight", checked_weight(weigh(upload.metrics))))
+    uploads: Sequence[Upload], model: Arrays, weigh: Callable[[Mapping[str, Any]], Any] | None
+) -> dict[int, Unusable]:
+    """Read each upload, or set its `fault`. Return how some differ from the most usual layout."""
     for upload in uploads:
-        if upload.fault:
-            also = "" if upload.partition is None else f" (partition {upload.partition})"
-            logger.warning("airfl left out %s%s: %s", upload.name, also, upload.fault)
+        try:
+            _read(upload, model)
+            upload.weight = checked_weight(weigh(upload.metrics)) if weigh else None
+        except Unusable as fault:
+            upload.fault = fault
+    usable = {place: upload for place, upload in enumerate(uploads) if upload.fault is None}
+    layouts = {place: _layout(upload) for place, upload in usable.items()}
+    counts, own = Counter(layouts.values()), sorted(shapes(model).items())
+    usual = min(counts, key=lambda at: (-counts[at], list(at[1][0][1]) != own, at), default=None)
+    example = next((usable[place] for place in usable if layouts[place] == usual), None)
+    return {
+        p: _difference(u, example) for p, u in usable.items() if example and layouts[p] != usual
+    }
 
 
 def checked_weight(weight: Any) -> float:
@@ -114,44 +101,38 @@ def unexpected_values(array: np.ndarray, before: np.ndarray | None) -> str | Non
     return "NaN" if np.isnan(array[strange]).any() else "infinity"
 
 
-def _read(upload: Upload) -> None:
+def _read(upload: Upload, model: Arrays) -> None:
     if not upload.serialized.get(MODEL):
         raise Malformed("it holds no arrays")
     for name, record in upload.serialized.items():
         arrays = upload.records[name] = {}
         for key, data in record.items():
             try:
-                arrays[key] = view_array(data)
+                array, before = view_array(data), model.get(key)
             except (ValueError, TokenError) as error:
                 raise Malformed(f"array {key!r} cannot be read ({error})") from None
+            if before is not None and array.dtype.kind not in "biuf" + before.dtype.kind:
+                raise Malformed(f"array {key!r} must have dtype {before.dtype} (got {array.dtype})")
+            if array.dtype.kind in "fc" and (cause := unexpected_values(array, before)):
+                raise Unusable(f"array {key!r} holds {cause}")
+            if array.dtype.kind in "biufc":  # text, such as names, is the strategy's own affair
+                arrays[key] = array
 
 
 def _layout(upload: Upload) -> tuple[Any, ...]:
-    records = tuple(
-        sorted((name, *sorted(shapes(arrays).items())) for name, arrays in upload.records.items())
-    )
-    return len(records), abs(upload.reports - 1), records
+    records = ((name, tuple(sorted(shapes(own).items()))) for name, own in upload.records.items())
+    return abs(upload.reports - 1), tuple(sorted(records))
 
 
-def _conform(upload: Upload, expected: Mapping[str, Arrays], reports: int, model: Arrays) -> None:
-    if upload.records.keys() != expected.keys():
-        raise Malformed(f"it must hold {len(expected)} ArrayRecord(s), named as in other replies")
-    if upload.reports != reports:
-        raise Malformed(
-            f"it must hold {reports} MetricRecord(s), with its weight (got {upload.reports})"
+def _difference(upload: Upload, usual: Upload) -> Malformed:
+    if upload.reports != usual.reports or upload.records.keys() != usual.records.keys():
+        return Malformed("its records are not those of the other replies")
+    name = next(n for n, own in usual.records.items() if shapes(own) != shapes(upload.records[n]))
+    own, due = shapes(upload.records[name]), shapes(usual.records[name])
+    if own.keys() != due.keys():
+        missing, unknown = (
+            [key for key in a if key not in b][:5] for a, b in ((due, own), (own, due))
         )
-    for name, wanted in expected.items():
-        arrays = upload.records[name]
-        if arrays.keys() != wanted.keys():
-            missing = [key for key in wanted if key not in arrays]
-            unknown = [key for key in arrays if key not in wanted]
-            raise Malformed(f"its keys are wrong (missing {missing[:5]}, unexpected {unknown[:5]})")
-        for key, like in wanted.items():
-            array, before = arrays[key], model.get(key)
-            if array.shape != like.shape:
-                raise Malformed(f"array {key!r} must have shape {like.shape} (got {array.shape})")
-            if array.dtype.kind not in ("biufc" if np.iscomplexobj(like) else "biuf"):
-                raise Malformed(f"array {key!r} must have dtype {like.dtype} (got {array.dtype})")
-            if cause := unexpected_values(array, before):
-                raise Unusable(f"array {key!r} holds {cause}")
-        upload.records[name] = {key: arrays[key] for key in wanted}
+        return Malformed(f"its keys are wrong (missing {missing}, unexpected {unknown})")
+    key = next(key for key in due if own[key] != due[key])
+    return Malformed(f"array {key!r} must have shape {due[key]} (got {own[key]})")

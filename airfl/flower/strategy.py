@@ -14,7 +14,7 @@ from flwr.serverapp.strategy import Result, Strategy
 from airfl.channel import Channel
 from airfl.compression import Compression
 from airfl.flower import detours, metrics
-from airfl.flower.arrays import Arrays, copied, to_arrays, to_record, widened
+from airfl.flower.arrays import Arrays, copied, to_arrays, to_record
 from airfl.flower.inspection import layers
 from airfl.flower.rounds import Rounds, Weights
 from airfl.flower.screening import MODEL, Upload, logger
@@ -29,9 +29,8 @@ from airfl.sums.aggregator import Aggregator
 class OverTheAir(Wrapper, Strategy):
     """Make an averaging strategy receive its clients' updates through a simulated radio.
 
-    The strategy runs once a round, on the real replies. Where it calls Flower's averaging, the
-    weighted updates (local minus global) are summed by `scheme`. A strategy that averages by
-    itself gets that aggregate as the arrays of every reply.
+    Where the strategy calls Flower's averaging, the weighted updates (local minus global) are
+    summed by `scheme`. One that averages by itself gets each reply plus the radio's error.
 
     Parameters
     ----------
@@ -44,6 +43,8 @@ class OverTheAir(Wrapper, Strategy):
     exact : sequence of str
         Names of arrays, or patterns like "*.bias", to send reliably outside the superposition.
         Their cost is added to the `side_bits` metric.
+    apart : sequence of str
+        Names or patterns, each of whose arrays form a sum of their own, with its own scale.
     send : {"updates", "weights", "deltas"}
         "weights" sends the local arrays themselves, which is far noisier. "deltas" says that the
         replies are already changes or gradients.
@@ -66,6 +67,7 @@ class OverTheAir(Wrapper, Strategy):
         send: str = "updates",
         weights: Weights | None = None,
         weighted_by_key: str | None = None,
+        apart: Sequence[str] = (),
     ) -> None:
         if not isinstance(strategy, Strategy):
             raise TypeError(
@@ -78,7 +80,7 @@ class OverTheAir(Wrapper, Strategy):
             weights = itemgetter(weighted_by_key)
         self._faults: list[set[str]] = []  # for each round of a run; empty if a reply was usable
         uplink = Uplink(Aggregator(scheme, channel, compression, scaling, seed), send)
-        super().__init__(strategy, Rounds(uplink, exact, weights))
+        super().__init__(strategy, Rounds(uplink, exact, apart, weights))
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, *args: Any, **kwargs: Any
@@ -96,13 +98,16 @@ class OverTheAir(Wrapper, Strategy):
         uploads = [self._upload(reply) for reply in replies if not reply.has_error()]
         theirs = None
 
-        def run(sums: Sums, received: dict[str, Arrays]) -> Arrays | None:
+        def run(sums: Sums) -> Arrays | None:
             nonlocal theirs
-            heard = self._as_heard(uploads, received)
-            owners = {id(a.data): u for u in uploads for a in _arrays_of(u.reply.content).values()}
-            average = {"aggregate_arrayrecords": partial(_average, sums, owners)}
-            if MODEL in received:
-                average.clear()
+            heard = self._as_heard(sums.uploads)
+            pairs = zip(heard, sums.uploads, strict=True)
+            owners = {id(a.data): u for own, u in pairs for a in _arrays_of(own.content).values()}
+            heard += [_left_out(upload) for upload in uploads if upload.fault]
+            average = {
+                "aggregate_arrayrecords": partial(_average, sums, owners),
+                "aggregate": sums.of_lists,
+            }
             with detours.averaging(average | {"validate_message_reply_consistency": _validate}):
                 arrays, theirs = self.strategy.aggregate_train(
                     server_round, heard + failed, *args, **kwargs
@@ -182,30 +187,30 @@ class OverTheAir(Wrapper, Strategy):
             records, key=lambda n: (n != usual, not records[n].keys() <= model.keys()), default=None
         )
 
-    def _as_heard(self, uploads: Sequence[Upload], received: dict[str, Arrays]) -> list[Message]:
-        """Copy the replies, with the `received` records. One that was left out is an error."""
-        shared = {name: to_record(widened(arrays)) for name, arrays in received.items()}
-        usable = [upload.reply.content for upload in uploads if upload.fault is None]
-        # FedAvg ends the run unless all replies name their records alike.
-        arrays_name, metrics_names = self._model_record(usable[0]), list(usable[0].metric_records)
+    def _as_heard(self, uploads: Sequence[Upload]) -> list[Message]:
+        """Copy the replies, with their changes. FedAvg needs all to name their records alike."""
+        first = uploads[0].reply.content
+        arrays_name, metrics_names = self._model_record(first), list(first.metric_records)
         heard = []
         for upload in uploads:
-            if upload.fault:
-                error = Error(0, f"airfl left this reply out: {upload.fault}")
-                heard.append(Message(error=error, metadata=upload.reply.metadata))  # type: ignore[call-overload]
-                continue
             content = upload.reply.content
             main = self._model_record(content)
             records: dict[Any, Any] = {}
             for name, record in content.items():
-                if name == main:
-                    name, record = arrays_name, shared.get(MODEL, record)
-                elif isinstance(record, MetricRecord):
-                    name = metrics_names[0] if len(metrics_names) == 1 else name
-                records[name] = copied(shared.get(name, record))
+                record = copied(record)
+                if changes := upload.changes.get(MODEL if name == main else name):
+                    record.update(to_record(changes))
+                if isinstance(record, MetricRecord) and len(metrics_names) == upload.reports == 1:
+                    name = metrics_names[0]
+                records[arrays_name if name == main else name] = record
             heard.append(copy.copy(upload.reply))
             heard[-1].content = RecordDict(records)
         return heard
+
+
+def _left_out(upload: Upload) -> Message:
+    error = Error(0, f"airfl left this reply out: {upload.fault}")
+    return Message(error=error, metadata=upload.reply.metadata)  # type: ignore[call-overload]
 
 
 def _average(

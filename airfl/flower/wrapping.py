@@ -35,6 +35,14 @@ class Wrapper:
         """Give the next round the fades and noise of `server_round`, and count on from there."""
         self._rounds.resume_at(server_round)
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So that `isinstance` finds the strategy's class as well as the wrapper's."""
+        return type(vars(self).get("strategy", self))
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return object.__new__, (type(self),), vars(self)
+
     def __getattr__(self, name: str) -> Any:
         if "strategy" not in vars(self) or name.startswith("__"):
             raise AttributeError(name)

@@ -11,6 +11,7 @@ from torch import Tensor
 from airfl._rows import zeros
 
 _GROUP_ENTRIES = 2**20
+_HELD_ENTRIES = 2**26
 _PAGES = 3
 
 Cut = Callable[[Tensor], Tensor]
@@ -32,6 +33,21 @@ class ClientValues:
     device: torch.device
     write: Callable[[int, Tensor], None] | None = None
 
+    @classmethod
+    def of(cls, matrix: Tensor) -> "ClientValues":
+        """Return the rows of a (clients, size) matrix, in at least single precision."""
+        dtype = torch.promote_types(matrix.dtype, torch.float32)
+        return cls(matrix, len(matrix), matrix.shape[1], dtype, matrix.device)
+
+    def held(self) -> "ClientValues":
+        """Return the values as one matrix, if it is small enough: making rows again is costly."""
+        if isinstance(self.rows, Tensor) or self.clients * self.size > _HELD_ENTRIES:
+            return self
+        matrix = zeros((self.clients, self.size), self.dtype, self.device)
+        for client, row in enumerate(matrix):
+            self.copy_row(client, row)
+        return self.of(matrix)
+
     def row(self, client: int) -> Tensor:
         """Return one client's values, (size,)."""
         row = self.rows[client] if isinstance(self.rows, Tensor) else self.rows(client)
@@ -46,6 +62,8 @@ class ClientValues:
 
     def only(self, clients: Sequence[int]) -> "ClientValues":
         """Return the values of some of the clients."""
+        if list(clients) == list(range(self.clients)):
+            return self
         return ClientValues(
             lambda k: self.row(clients[k]), len(clients), self.size, self.dtype, self.device
         )
@@ -109,18 +127,13 @@ class ClientValues:
         """Each client's least and greatest value, (clients, 2); NaN where it holds a NaN."""
         return self.per_client(_bounds)
 
-    def weighted_sum(self, weights: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Return Σ weights[k]·x[k], (size,), accumulated in `dtype`."""
-        total = zeros((self.size,), dtype, self.device)
-        if not self.size or not self.clients:
-            return total
-        bounds = []
-        for which, rows in self.groups():
-            bounds.append(_bounds(rows).cpu().double())
-            for row, weight in zip(rows, weights[which].tolist(), strict=True):
-                for part, piece in zip(total.split(2**16), row.split(2**16), strict=True):
-                    part.add_(piece, alpha=weight)
-        vars(self)["bounds"] = torch.cat(bounds)  # making rows is costly, so one pass serves both
+    def weighted_sum(self, weights: Tensor, rounded: bool = False) -> Tensor:
+        """Return Σ weights[k]·x[k], (size,), in float64. If `rounded`, groups add in `dtype`."""
+        total = zeros((self.size,), torch.float64, self.device)
+        for which, rows in self.groups() if self.size else ():
+            own = weights[which].to(rows.device, self.dtype if rounded else torch.float64)
+            for part, piece in zip(total.split(2**16), rows.split(2**16, dim=1), strict=True):
+                part += own @ piece.to(own.dtype)
         return total
 
 

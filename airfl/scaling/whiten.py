@@ -22,12 +22,10 @@ class Whiten(Scaling):
 
     def signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
         rotation = Rotation(values, generator)
-        # Squares of very large or very small values would leave the range of float32.
-        peak = float(values.bounds.abs().max())
-        guard = 1.0 if peak == 0 or 1e-12 < peak < 1e12 else peak
-        powers = values.per_client(
-            lambda rows: rotation.block_powers(rows if guard == 1 else rows / guard)
-        )
+        guard, powers = 1.0, values.per_client(rotation.block_powers)
+        if not 1e-24 < powers.max() < 1e24:  # squares have left the range of float32
+            guard = float(values.bounds.abs().max()) or 1.0
+            powers = values.per_client(lambda rows: rotation.block_powers(rows / guard))
         powers *= weights[:, None] ** 2
         unit = guard * float(powers.max().sqrt())
         own = rotation.mean_power(powers).sqrt().tolist()

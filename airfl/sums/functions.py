@@ -105,8 +105,7 @@ class _Sums:
     def __call__(self, rows: Tensor) -> Tensor:
         """Return the weighted sum. A common offset would only spend power, and is taken out."""
         offset = self.shared(rows.mean()) if self._centres else 0.0
-        values = ClientValues(rows - offset, len(rows), rows.shape[1], rows.dtype, rows.device)
-        return self.transmission.sum(values) + offset * self.weight
+        return self.transmission.sum(ClientValues.of(rows - offset)) + offset * self.weight
 
     def within(self, rows: Tensor, lowest: float, highest: float = math.inf) -> Tensor:
         """Return the sum, kept within the next step's domain."""

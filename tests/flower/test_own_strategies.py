@@ -234,10 +234,14 @@ def test_an_own_average_beside_flowers_does_not_slip_past_the_radio(kind):
 
 
 def test_a_round_that_bypasses_the_radio_is_an_error():
-    strategy = wrap(LateStarter(), airfl.Analog())
-    strategy.scale = 0.9
-    with pytest.raises(RuntimeError, match=r"did not pass the radio.*weights="):
-        go(strategy, MODEL, good_replies(MODEL))
+    class Differences(legacy.FedAvg):
+        def aggregate_fit(self, server_round, results, failures):
+            (first, _), *_, (last, _) = terms_of(results)
+            steps = zip(MODEL.values(), first, last, strict=True)
+            return ndarrays_to_parameters([old + a - b for old, a, b in steps]), {}
+
+    with pytest.raises(RuntimeError, match="error did not reach"):
+        go(wrap(Differences(), airfl.Analog()), MODEL, good_replies(MODEL))
 
     old, new = (ndarrays_to_parameters([np.full(3, value)]) for value in (0.0, 1.0))
     for next_call in ("evaluate", "configure_evaluate", "configure_fit"):
@@ -329,7 +333,7 @@ def run_clients(strategy, step, rounds=2, model=MODEL, weight=1):
     [
         (lambda model, k: model, None, "'num-examples', is missing"),
         (lambda model, k: {}, 1, "holds no arrays"),
-        (lambda model, k: {"b": model["b"][: k + 1]}, 1, "keys are wrong"),
+        (lambda model, k: {"b": model["b"][: k + 1]}, 1, "must have shape"),
         (lambda model, k: model, -1, "weight is negative"),
         (lambda model, k: {key: a - np.inf for key, a in model.items()}, 1, "holds infinity"),
         (lambda model, k: 1 / 0, 1, "ZeroDivisionError"),
@@ -408,6 +412,7 @@ def test_a_reply_that_is_left_out_counts_as_a_failure():
 @pytest.mark.parametrize("kind", [modern.FedAvg, legacy.FedAvg, MetricsOnly])
 class TestModelsAsTheyAre:
     def test_half_precision_is_rounded_once(self, kind):
+        kind = legacy.FedAvg if kind is MetricsOnly else kind  # whose own arithmetic rounds
         rng = np.random.default_rng(0)
         rows = (1 + 0.01 * rng.normal(size=(30, 500))).astype("f2")
         replies = [({"w": row}, {"num-examples": k + 1}) for k, row in enumerate(rows)]
@@ -454,19 +459,18 @@ def test_nan_that_the_strategy_makes_is_not_kept(caplog):
     assert arrays["mask"].tolist() == [0, -np.inf]
 
 
-def test_flowers_averaging_is_its_own_in_other_threads_and_afterwards():
+def test_flowers_averaging_is_its_own_for_unrelated_threads_and_afterwards():
     seen, code = [], aggregate.__code__
 
     class Spawns(legacy.FedAvg):
         def aggregate_fit(self, server_round, results, failures):
-            thread = threading.Thread(target=lambda: seen.append(aggregate(terms_of(results))))
+            thread = threading.Thread(target=lambda: seen.append(aggregate([([np.ones(99)], 1)])))
             thread.start()
             thread.join()
             return super().aggregate_fit(server_round, results, failures)
 
     go(wrap(Spawns(), airfl.Analog()), MODEL, good_replies(MODEL))
-    exact, _ = go(legacy.FedAvg(), MODEL, good_replies(MODEL))
-    np.testing.assert_allclose(seen[0][0], exact["w"], atol=1e-6)
+    assert (seen[0][0] == 1).all()
     assert aggregate.__code__ is code
 
 
