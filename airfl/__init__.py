@@ -14,12 +14,13 @@ _HOMES = {
     "compression": "Compression ErrorFeedback LowRank RandomK TopK",
     "sums.functions": "compute",
     "sums.result": "Result",
-    "scaling": "FixedRange MinMax Whiten",
+    "scaling": "RMS FixedRange MinMax Whiten",
     "schemes": "Adaptive Analog Coded Digital EnergySum FSKVote Hybrid Ideal Orthogonal Scheme"
     " SignVote",
 }
 __all__ = [
     "OFDM",
+    "RMS",
     "Adaptive",
     "Aggregator",
     "Analog",
@@ -71,7 +72,7 @@ if TYPE_CHECKING:
     )
     from airfl.compression import Compression, ErrorFeedback, LowRank, RandomK, TopK
     from airfl.link import Link
-    from airfl.scaling import FixedRange, MinMax, Whiten
+    from airfl.scaling import RMS, FixedRange, MinMax, Whiten
     from airfl.schemes import (
         Adaptive,
         Analog,

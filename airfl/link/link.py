@@ -26,8 +26,8 @@ class Link:
         Unit power over the noise on what `send` returns. Where it moves from block to block, it
         is rounded down to a whole dB.
     gaussian : bool
-        True under `Whiten`: values are near normal, with an RMS of at most 1. False under a range
-        scaling: the range is −1 to 1.
+        True under `Whiten` and `RMS`: values count as normal, with an RMS of at most 1. False under
+        a range scaling: the range is −1 to 1.
     rms : float
         The RMS at which analog symbols reach unit power.
     generator : torch.Generator

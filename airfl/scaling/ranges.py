@@ -1,14 +1,15 @@
-"""Scalings that map a range of values onto −1 … 1, as the paper does."""
+"""Scalings by one shared number, with no rotation."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from airfl import _checks
+from airfl._rows import zeros
 from airfl.scaling.base import SAMPLE_LENGTH, SCALAR_BITS, Scaling, Signal, divisors
 from airfl.scaling.values import ClientValues, frame_length
 
@@ -49,6 +50,22 @@ class MinMax(Scaling):
 
 
 @dataclass(frozen=True)
+class RMS(Scaling):
+    """The largest RMS of any client's weighted values is the unit, as in most papers.
+
+    Analog does as well as under `Whiten`. Digital schemes take the values for normal ones, and so
+    clip the peaks of a real update.
+    """
+
+    def signal(self, values: ClientValues, weights: Tensor, generator: torch.Generator) -> Signal:
+        sizes = values.norms() * weights / math.sqrt(values.size)
+        unit = float(sizes.max())
+        levels = tuple((sizes / unit).tolist()) if unit else (1.0,) * len(sizes)
+        signal = range_signal(values, weights, 0.0, unit, SCALAR_BITS)
+        return replace(signal, gaussian=True, rms=1.0, levels=levels)
+
+
+@dataclass(frozen=True)
 class MeanMagnitude(Scaling):
     """The clients' weighted mean of |x| as the unit: the default step of `SignVote`."""
 
@@ -73,7 +90,8 @@ def range_signal(
     def frames() -> Iterator[Tensor]:
         for frame in values.frames(cuts):
             centred = frame - centre if centre else frame
-            yield centred if unchanged else centred / column
+            room = None if unchanged else zeros(frame.shape, frame.dtype, frame.device)
+            yield centred if unchanged else torch.div(centred, column, out=room)
 
     def sample() -> Tensor:
         parts, count = [], min(values.size, SAMPLE_LENGTH)
