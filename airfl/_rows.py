@@ -38,7 +38,6 @@ def by_rows(
 
 def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Return a large tensor. NumPy asks for huge pages, which are several times quicker to fill."""
-    if device.type != "cpu":
+    if (size := math.prod(shape) * dtype.itemsize) < 2**22 or device.type != "cpu":
         return torch.zeros(shape, dtype=dtype, device=device)
-    size = math.prod(shape) * dtype.itemsize
     return torch.from_numpy(np.zeros(size + 8, np.uint8))[:size].view(dtype).view(shape)

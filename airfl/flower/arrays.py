@@ -8,13 +8,12 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from flwr.app import Array, ArrayRecord
+from flwr.app import Array, ArrayRecord, RecordDict
 from numpy.lib import format as npy
 
 Arrays = dict[str, np.ndarray]
 
 _VERSION_1 = npy.magic(1, 0)
-_name = lru_cache(str)  # of a dtype, which NumPy is slow to spell
 
 
 def view_array(data: bytes) -> np.ndarray:
@@ -38,10 +37,17 @@ def to_bytes(array: np.ndarray) -> bytes:
 
 
 def to_record(arrays: Arrays) -> ArrayRecord:
-    """Return arrays as Flower's record."""
-    return ArrayRecord(
-        {k: Array(_name(a.dtype), a.shape, "numpy.ndarray", to_bytes(a)) for k, a in arrays.items()}
-    )
+    """Return arrays as Flower's record. Its constructors would check and copy each one twice."""
+    record = ArrayRecord()
+    for key, array in arrays.items():
+        record[key] = own = object.__new__(Array)
+        vars(own).update(vars(_empty(array.shape, array.dtype)), data=to_bytes(array))
+    return record
+
+
+def records_of(content: RecordDict, kind: type) -> dict[str, Any]:
+    """Return a message's records of one kind. Flower's own views check each anew."""
+    return {name: record for name, record in content.items() if isinstance(record, kind)}
 
 
 def shapes(arrays: Arrays) -> dict[str, tuple[int, ...]]:
@@ -53,6 +59,11 @@ def copied(record: Any) -> Any:
     """Return a record of any kind that can be changed without touching `record`."""
     # An Array's bytes cannot change, so its copy shares them.
     return type(record)({key: copy.copy(value) for key, value in record.items()})
+
+
+@lru_cache(maxsize=4096)
+def _empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    return Array(str(dtype), shape, "numpy.ndarray", b"")
 
 
 @lru_cache(maxsize=4096)

@@ -91,7 +91,7 @@ class LegacyOverTheAir(Wrapper, Strategy):
             owners = {
                 id(data): upload for (_, own), upload in pairs for data in own.parameters.tensors
             }
-            average = {
+            average: dict[str, Any] = {
                 "aggregate": sums.of_lists,
                 "aggregate_inplace": partial(_average_results, sums, owners),
             }

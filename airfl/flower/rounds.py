@@ -175,12 +175,11 @@ class Rounds:
             if not self.uplink.is_exact:
                 raise Bypassed(
                     "the strategy averages by itself, and the radio cannot sum its replies: "
-                    f"{cause}. Give Flower's averaging arrays of one layout, or if a weight is "
-                    "missing, " + CURE
+                    f"{cause}. Give Flower's averaging arrays of one layout; for weights, {CURE}"
                 ) from None
 
     def _through_radio(self, arrays: Arrays, sums: Sums, undo: Callable[[], bool]) -> Arrays | None:
-        """Return the user's model if it carries the radio's error, or None to run the hook again."""
+        """Return the user's model if it carries the radio's error, or None to run it again."""
         bypassed = Review(arrays, self.model, sums).bypassed(first=not self._trained)
         if self.uplink.is_exact:  # there is no error to carry, and the sum is for the metrics
             self._send_ahead(sums, [MODEL] * (bypassed and not sums.deliveries))

@@ -1,7 +1,7 @@
 """`OverTheAir`, for Flower's Message API."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from operator import itemgetter
@@ -14,8 +14,8 @@ from flwr.serverapp.strategy import Result, Strategy
 from airfl.channel import Channel
 from airfl.compression import Compression
 from airfl.flower import detours, metrics
-from airfl.flower.arrays import Arrays, copied, to_arrays, to_record
-from airfl.flower.inspection import layers
+from airfl.flower.arrays import Arrays, copied, records_of, to_arrays, to_record
+from airfl.flower.inspection import has_own_hook, layers
 from airfl.flower.rounds import Rounds, Weights
 from airfl.flower.screening import MODEL, Upload, logger
 from airfl.flower.sums import Sums
@@ -96,25 +96,38 @@ class OverTheAir(Wrapper, Strategy):
         replies = list(replies)
         failed = [reply for reply in replies if reply.has_error()]
         uploads = [self._upload(reply) for reply in replies if not reply.has_error()]
-        theirs = None
+        theirs, key = None, _setting(self.strategy, "weighted_by_key", "num-examples")
+        is_plain = len(layers(self.strategy)) == 1 and not has_own_hook(
+            self.strategy, "aggregate_train"
+        )
 
         def run(sums: Sums) -> Arrays | None:
             nonlocal theirs
-            heard = self._as_heard(sums.uploads)
+            # Flower's plain hooks only read the replies, so alike ones need no copy and no check.
+            as_they_are = (
+                is_plain and not any(u.changes for u in sums.uploads) and _alike(sums.uploads, key)
+            )
+            heard = [u.reply for u in sums.uploads] if as_they_are else self._as_heard(sums.uploads)
             pairs = zip(heard, sums.uploads, strict=True)
-            owners = {id(a.data): u for own, u in pairs for a in _arrays_of(own.content).values()}
+            owners = (
+                {id(own.content): u for own, u in pairs}
+                if as_they_are
+                else {id(a.data): u for own, u in pairs for a in _arrays_of(own.content).values()}
+            )
             heard += [_left_out(upload) for upload in uploads if upload.fault]
-            average = {
-                "aggregate_arrayrecords": partial(_average, sums, owners),
+            diverted: dict[str, Any] = {
                 "aggregate": sums.of_lists,
+                "aggregate_arrayrecords": partial(_average, sums, owners),
+                "validate_message_reply_consistency": (lambda *_, **__: None)
+                if as_they_are
+                else _validate,
             }
-            with detours.averaging(average | {"validate_message_reply_consistency": _validate}):
+            with detours.averaging(diverted):
                 arrays, theirs = self.strategy.aggregate_train(
                     server_round, heard + failed, *args, **kwargs
                 )
             return None if arrays is None else to_arrays(arrays)
 
-        key = _setting(self.strategy, "weighted_by_key", "num-examples")
         arrays, ours = self._rounds.aggregate(
             server_round, self.strategy, "aggregate_train", uploads, key, run
         )
@@ -171,30 +184,33 @@ class OverTheAir(Wrapper, Strategy):
 
     def _upload(self, reply: Message) -> Upload:
         content, node = reply.content, reply.metadata.src_node_id
-        main = self._model_record(content)
+        records = records_of(content, ArrayRecord)
+        main = self._model_record(records)
         serialized = {
             MODEL if name == main else name: {key: array.data for key, array in record.items()}
-            for name, record in sorted(content.array_records.items(), key=lambda r: r[0] != main)
+            for name, record in sorted(records.items(), key=lambda r: r[0] != main)
         }
-        reports = len(content.metric_records)
+        reports = len(records_of(content, MetricRecord))
         return Upload(reply, f"node {node}", node, serialized, _reported(content), reports)
 
-    def _model_record(self, content: RecordDict) -> str | None:
+    def _model_record(self, records: Mapping[str, ArrayRecord]) -> str | None:
         """Return the name of the ArrayRecord that holds the model."""
+        if len(records) < 2:
+            return next(iter(records), None)
         usual, model = _setting(self.strategy, "arrayrecord_key", "arrays"), self._rounds.model
-        records = content.array_records
-        return min(
-            records, key=lambda n: (n != usual, not records[n].keys() <= model.keys()), default=None
-        )
+        return min(records, key=lambda n: (n != usual, not records[n].keys() <= model.keys()))
 
     def _as_heard(self, uploads: Sequence[Upload]) -> list[Message]:
         """Copy the replies, with their changes. FedAvg needs all to name their records alike."""
         first = uploads[0].reply.content
-        arrays_name, metrics_names = self._model_record(first), list(first.metric_records)
+        arrays_name, metrics_names = (
+            self._model_record(first.array_records),
+            list(first.metric_records),
+        )
         heard = []
         for upload in uploads:
             content = upload.reply.content
-            main = self._model_record(content)
+            main = self._model_record(records_of(content, ArrayRecord))
             records: dict[Any, Any] = {}
             for name, record in content.items():
                 record = copied(record)
@@ -217,35 +233,52 @@ def _average(
     sums: Sums, owners: dict[int, Upload], records: list[RecordDict], weighting_metric_name: str
 ) -> ArrayRecord:
     """Stand in for Flower's `aggregate_arrayrecords`."""
-    terms = []
+    terms: list[Any] = []
     for content in records:
+        weight = next(iter(records_of(content, MetricRecord).values()))[weighting_metric_name]
+        if owner := owners.get(id(content)):
+            terms.append((owner.records[MODEL], weight, owner))
+            continue
         arrays = _arrays_of(content)
-        if len(arrays) != sum(map(len, content.array_records.values())):
+        if len(arrays) != sum(map(len, records_of(content, ArrayRecord).values())):
             raise ValueError("Flower's averaging would add up arrays of one name in two records")
         owner = next((owners[id(a.data)] for a in arrays.values() if id(a.data) in owners), None)
-        weight = next(iter(content.metric_records.values()))[weighting_metric_name]
         terms.append((to_arrays(arrays), weight, owner))
     return to_record(sums.average(terms))
 
 
 def _arrays_of(content: RecordDict) -> dict[str, Any]:
-    return {key: a for record in content.array_records.values() for key, a in record.items()}
+    return {key: a for own in records_of(content, ArrayRecord).values() for key, a in own.items()}
 
 
 def _reported(content: RecordDict) -> dict[str, Any]:
-    return {key: v for record in content.metric_records.values() for key, v in record.items()}
+    return {key: v for own in records_of(content, MetricRecord).values() for key, v in own.items()}
 
 
 def _setting(strategy: Strategy, name: str, default: Any) -> Any:
     return next(filter(None, (getattr(layer, name, None) for layer in layers(strategy))), default)
 
 
+def _form(report: Mapping[str, Any]) -> set[tuple[str, int | None]]:
+    return {(key, len(value) if isinstance(value, list) else None) for key, value in report.items()}
+
+
+def _alike(uploads: Sequence[Upload], weight_key: str) -> bool:
+    """Return whether screened replies would pass Flower's check as they are."""
+    first = uploads[0]
+    usual = list(first.reply.content), _form(first.metrics)
+    is_simple = len(first.serialized) == first.reports == 1 and weight_key in first.metrics
+    is_numeric = all(len(own.records[MODEL]) == len(own.serialized[MODEL]) for own in uploads)
+    return (
+        is_simple
+        and is_numeric
+        and all((list(u.reply.content), _form(u.metrics)) == usual for u in uploads)
+    )
+
+
 def _validate(replies: list[RecordDict], *args: Any, **kwargs: Any) -> None:
     """Stand in for Flower's check, which ends the run on a metric that only some clients report."""
-    forms = [
-        {(key, len(value) if isinstance(value, list) else None) for key, value in report.items()}
-        for report in map(_reported, replies)
-    ]
+    forms = [_form(_reported(reply)) for reply in replies]
     if uneven := {key for key, _ in set.union(*forms) - set.intersection(*forms)}:
         logger.warning("airfl leaves out metrics that not all clients report: %s", sorted(uneven))
         for record in (record for reply in replies for record in reply.metric_records.values()):

@@ -40,11 +40,16 @@ class Delivery:
 class Uplink:
     """The radio's settings, and the sending of one average."""
 
+    _room: torch.Tensor | None = None  # the last sum's updates
+
     def __init__(self, aggregator: Aggregator, send: str) -> None:
         self.aggregator, self.send = aggregator, _checks.choice("send", send, SENDS)
         if self.send == "weights" and aggregator.compression:
             raise ValueError("a compression works on updates or deltas (got send='weights')")
         self.is_exact = aggregator.radio.is_ideal and aggregator.compression is None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_room": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"aggregator": state.pop("aggregators", [None])[0]} | state)
@@ -76,7 +81,8 @@ class Uplink:
         senders, base = delivery.senders, delivery.base
         clients = [sender.arrays for sender in senders]
         updates = flattener.rows(clients, minus_model=True)
-        updates = updates if self.is_exact else updates.held()
+        updates = updates if self.is_exact else updates.held(self._room)
+        self._room = updates.rows if isinstance(updates.rows, torch.Tensor) else None
         # Groups of float32 rows lose less than −135 dB, which is below any scheme's error.
         exact = updates.weighted_sum(_shares(senders), rounded=True).to(updates.dtype)
         if not exact.isfinite().all():

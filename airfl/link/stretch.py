@@ -107,7 +107,7 @@ class Stretch:
     def arriving(self, rows: Tensor, slots: Sequence[int]) -> Tensor:
         """Return Σ_k gain_k·x_k, (n,), for real (clients, n) paired into symbols."""
         if self.blocks.gain is None:
-            return self.muted(rows).sum(dim=0)
+            return rows.new_ones(len(rows)) @ self.muted(rows)  # quicker than `sum`
         if self.blocks.course is None and self.span >= _BATCHED_FROM:
             gain = torch.view_as_real(self._gain[0]).permute(1, 2, 0).contiguous().to(rows)
             parts = gain @ self.by_block(rows).transpose(0, 1)  # (blocks, 2, span)

@@ -100,7 +100,7 @@ class Rotation:
             return (
                 rows.view(-1, _RUN).index_select(0, (starts + runs).flatten()).view(len(rows), -1)
             )
-        gathered = rows.new_empty(len(rows), self._lengths[block])
+        gathered = zeros((len(rows), self._lengths[block]), rows.dtype, rows.device)
         targets = gathered[:, :end].unflatten(1, (len(runs), _RUN))
         # Row by row, since a matrix whose length is not a whole number of runs would be copied.
         for source, target in zip(body, targets, strict=True):

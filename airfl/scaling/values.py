@@ -39,11 +39,16 @@ class ClientValues:
         dtype = torch.promote_types(matrix.dtype, torch.float32)
         return cls(matrix, len(matrix), matrix.shape[1], dtype, matrix.device)
 
-    def held(self) -> "ClientValues":
-        """Return the values as one matrix, if it is small enough: making rows again is costly."""
+    def held(self, room: Tensor | None = None) -> "ClientValues":
+        """Return the values as one matrix, if it is small enough: making rows again is costly.
+
+        `room` is a matrix that may be used again, which saves the system clearing a new one.
+        """
         if isinstance(self.rows, Tensor) or self.clients * self.size > _HELD_ENTRIES:
             return self
-        matrix = zeros((self.clients, self.size), self.dtype, self.device)
+        matrix, shape = room, (self.clients, self.size)
+        if matrix is None or (matrix.shape, matrix.dtype) != (shape, self.dtype):
+            matrix = zeros(shape, self.dtype, self.device)
         for client, row in enumerate(matrix):
             self.copy_row(client, row)
         return self.of(matrix)
