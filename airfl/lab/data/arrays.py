@@ -15,6 +15,7 @@ from numpy.lib import format as npy
 from PIL import Image
 
 from airfl.lab.data.source import Examples, Source, check_size, held_split, split_of, words
+from airfl.lab.data.table import Table, table_of
 from airfl.lab.seeding import seeded_globally
 
 _ROLES = {
@@ -22,7 +23,8 @@ _ROLES = {
     **dict.fromkeys(("y", "label", "labels", "target", "targets"), "y"),
 }
 _FORMS = (
-    "a torch Dataset, (x, y), (train, test), (x_train, y_train, x_test, y_test) or a dict of arrays"
+    "a torch Dataset, a DataFrame, (x, y), (train, test), (x_train, y_train, x_test, y_test) "
+    "or a dict of arrays"
 )
 
 
@@ -30,7 +32,7 @@ _FORMS = (
 class GivenData:
     """A data set that came from Python. It is copied once, so that workers all get the same."""
 
-    source: Source = field(compare=False, repr=False)
+    source: Source | Table = field(compare=False, repr=False)
     checksum: int
 
     def __str__(self) -> str:
@@ -53,6 +55,8 @@ def read_npz(path: Path) -> Source:
 
 def given(data: Any) -> GivenData:
     """Read torch Datasets or arrays. Random transforms are applied once, from a fixed seed."""
+    if table := table_of(data):
+        return GivenData(table, table.checksum())
     if isinstance(data, Mapping) and not any(_role(str(key)) for key in data):
         parts = {split_of(str(key)): item for key, item in data.items()}
         if "train" not in parts or None in parts:

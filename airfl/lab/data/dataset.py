@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from airfl import _checks
-from airfl.lab.data import table
+from airfl.lab.data import table, table_files
 from airfl.lab.data.arrays import GivenData, read_npz
 from airfl.lab.data.images import read_image_folder
 from airfl.lab.data.public import EMBEDDED, EMBEDDED_FILE, PUBLIC, load_public
-from airfl.lab.data.source import Examples, Source, check_size
+from airfl.lab.data.source import A_FIFTH, Columns, Examples, Source, check_size, held_out
 
 _SENSOR_RATIO = 10  # rows of an image differ less than this in deviation
+# At 1, the squared error of the MLP curves too sharply for the default rate, and oscillates.
+_OUTPUT_GAIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,11 @@ class Dataset:
     origin: str = ""  # of the test set
     treatment: str = "standardized"
     notes: tuple[str, ...] = ()
+    owners: Tensor | None = None  # each training example's client, if the data say so
+    of_image_files: bool = False
+    target_scale: tuple[Tensor, Tensor] | None = (
+        None  # the mean and deviation that training takes out
+    )
 
     @property
     def regression(self) -> bool:
@@ -60,11 +67,44 @@ class Dataset:
         treatment = _standardize(train, test, 1) if standardize else "as they are"
         return replace(self, x_train=train, x_test=test, treatment=treatment)
 
+    def with_scaled_targets(self) -> "Dataset":
+        """Return data whose model learns standardized targets, and is scored in their own units."""
+        mean, deviation = (moment.flatten() for moment in _moments(self.y_train, 1))
+        deviation[deviation == 0] = 1
+        sizes = ", ".join(
+            f"{d * _OUTPUT_GAIN:.6g} × output + {m:.6g}"
+            for m, d in zip(mean[:4].tolist(), deviation.tolist(), strict=False)
+        )
+        note = f"The model learns standardized targets: a prediction is {sizes}."
+        return replace(self, target_scale=(mean, deviation), notes=(*self.notes, note))
+
+    @property
+    def output_gain(self) -> float:
+        """The factor from the model's outputs to `scaled` targets."""
+        return _OUTPUT_GAIN if self.target_scale else 1.0
+
+    def scaled(self, targets: Tensor) -> Tensor:
+        """Return targets as the model learns them."""
+        return (
+            (targets - self.target_scale[0]) / self.target_scale[1]
+            if self.target_scale
+            else targets
+        )
+
+    def unscaled(self, outputs: Tensor) -> Tensor:
+        """Return the model's outputs in the targets' own units."""
+        return (
+            outputs * self.output_gain * self.target_scale[1] + self.target_scale[0]
+            if self.target_scale
+            else outputs
+        )
+
     def validating(self, share: float) -> "Dataset":
         """Return data whose test set is a share of the training examples, the same for any seed."""
-        train, held = map(torch.from_numpy, _held_out(len(self.y_train), share, seed=1))
+        train, held = map(torch.from_numpy, held_out(len(self.y_train), share, seed=1))
         x, y = self.x_train, self.y_train
         parts = {"x_train": x[train], "y_train": y[train], "x_test": x[held], "y_test": y[held]}
+        parts["owners"] = None if self.owners is None else self.owners[train]  # type: ignore[assignment]
         return replace(self, origin=f"{share:.0%} of the training examples", **parts)  # type: ignore[arg-type]
 
 
@@ -90,9 +130,10 @@ def load_dataset(
     label_column: str | None = None,
     standardize: bool | None = None,
     regression: bool = False,
+    columns: Columns | None = None,
 ) -> Dataset:
     """Load the data set that `dataset_name` gave. By default, rows of integers stay as they are."""
-    source = _read(name, folder, download, image_size, label_column)
+    source = _read(name, folder, download, image_size, label_column, columns or Columns())
     parts = [source.train, *filter(None, [source.test])]
     for part in parts:
         _check(name, part, source.train)
@@ -102,15 +143,15 @@ def load_dataset(
     if source.test:
         x_test, origin = source.test.x, source.test.name
     else:
-        train, test = _held_out(count, 0.2, seed=0)
+        train, test = held_out(count)
         x_train, x_test, y, count = x_train[train], x_train[test], y[[*train, *test]], len(train)
-        origin = "a fifth of the examples, held out"
+        origin = A_FIFTH
     names, notes = np.array([]), list(source.notes)
     if not regression:
         names, y = np.unique(y, return_inverse=True)
-        notes += _check_classes(name, names, y[:count], y[count:], held_out=not source.test)
+        notes += _check_classes(name, names, y[:count], y[count:], origin == A_FIFTH)
     checksum = 0
-    for array in (x_train, x_test, y):
+    for array in (x_train, x_test, y, *([] if source.owners is None else [source.owners])):
         checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
 
     inputs, test_inputs, treatment = _inputs(x_train, x_test, standardize, source.images)
@@ -118,33 +159,44 @@ def load_dataset(
     classes = labels.shape[1] if regression else len(names)
     spelled = tuple(f"{n:g}" if isinstance(n, float) else str(n) for n in names.tolist())
     tensors = inputs, labels[:count], test_inputs, labels[count:]
-    return Dataset(*tensors, classes, checksum, spelled, origin, treatment, tuple(notes))
+    owners = None if source.owners is None else torch.from_numpy(source.owners)
+    return Dataset(
+        *tensors, classes, checksum, spelled, origin, treatment, tuple(notes), owners, source.images
+    )
 
 
 def _read(
-    name: str | GivenData, folder: str, download: bool, image_size: int | None, label: str | None
+    name: str | GivenData,
+    folder: str,
+    download: bool,
+    image_size: int | None,
+    label: str | None,
+    columns: Columns,
 ) -> Source:
-    path = EMBEDDED_FILE if name == EMBEDDED else Path(str(name)).expanduser()
-    tabular = False
-    if isinstance(name, GivenData):
-        source = name.source
-    elif name in PUBLIC:
-        x, y, *test = load_public(name, Path(folder).expanduser(), download)
-        source = Source(Examples(name, x, y), Examples("the published one", *test))
-    elif path.is_dir():
-        tables = table.read_table_folder(path, label)
-        source, tabular = tables or read_image_folder(path, image_size), tables is not None
-    elif tabular := path.suffix.lower() in table.SUFFIXES:
-        source = table.read_table(path, label)
-    elif path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet"):
-        raise ValueError(f"cannot read {path}: save the table as CSV")
-    else:
-        source = read_npz(path)
-    if image_size is not None and not source.images:
+    found = (
+        name.source if isinstance(name, GivenData) else _found(name, folder, download, image_size)
+    )
+    if isinstance(found, table.Table):
+        found = table.examples_of(found, label, columns)
+    elif label is not None or columns != Columns():
+        raise ValueError(
+            f"label_column and the other columns apply only to a table (got dataset {name!r})"
+        )
+    if image_size is not None and not found.images:
         raise ValueError(f"image_size applies only to an image folder (got dataset {name!r})")
-    if label is not None and not tabular:
-        raise ValueError(f"label_column applies only to a table (got dataset {name!r})")
-    return source
+    return found
+
+
+def _found(name: str, folder: str, download: bool, image_size: int | None) -> Source | table.Table:
+    path = EMBEDDED_FILE if name == EMBEDDED else Path(name).expanduser()
+    if name in PUBLIC:
+        x, y, *test = load_public(name, Path(folder).expanduser(), download)
+        return Source(Examples(name, x, y), Examples("the published one", *test))
+    if path.is_dir():
+        return table_files.read_folder(path) or read_image_folder(path, image_size)
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet"):
+        raise ValueError(f"cannot read {path}: save the table as CSV, or pass a DataFrame")
+    return table_files.read(path) if table_files.is_table(path) else read_npz(path)
 
 
 def _check(name: object, part: Examples, train: Examples) -> None:
@@ -199,27 +251,18 @@ def _targets(name: object, part: Examples) -> np.ndarray:
 
 
 def _check_classes(
-    name: object, names: np.ndarray, train: np.ndarray, test: np.ndarray, held_out: bool
+    name: object, names: np.ndarray, train: np.ndarray, test: np.ndarray, by_chance: bool
 ) -> list[str]:
     if len(names) < 2:
         raise ValueError(f"{name} must have at least two classes (got {names.tolist()})")
     if len(unseen := np.setdiff1d(test, train)):
-        cause = ". They are too rare; for quantities, set task = 'regression'" * held_out
+        cause = ". They are too rare; for quantities, set task = 'regression'" * by_chance
         raise ValueError(f"{name} has test labels that training lacks: {names[unseen][:5]}{cause}")
     doubts = {
         "The test set lacks": names[np.setdiff1d(train, test)].tolist(),
         "Only one example stands for": names[np.bincount(np.r_[train, test]) == 1].tolist(),
     }
     return [f"{what} {len(own)} class(es): {own[:5]}." for what, own in doubts.items() if own]
-
-
-def _held_out(count: int, share: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    held, rest = np.split(
-        np.random.default_rng(seed).permutation(count), [int(count * share + 1e-9)]
-    )
-    if not len(held):
-        raise ValueError(f"{count} examples are too few to hold out {share:.0%} of them")
-    return rest, held
 
 
 def _inputs(

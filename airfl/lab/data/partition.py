@@ -1,4 +1,7 @@
-"""Split the training examples among clients. Every example goes to exactly one."""
+"""Split the training examples among clients. None goes to two."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,19 +19,58 @@ def partition(
     alpha: float,
     shards: int,
     imbalance: float,
+    shares: Sequence[float] | np.ndarray = (),
 ) -> list[np.ndarray]:
     """Return each client's indices into `labels`.
 
     "iid" deals at random. "dirichlet" deals each class by shares drawn from Dir(alpha). "shards"
     sorts by label, and gives each client `shards` contiguous pieces. Each client's share is also
-    multiplied by e^(imbalance·n), with n standard normal.
+    multiplied by e^(imbalance·n), with n standard normal. Given `shares` of the examples take the
+    place of that, and what they leave over goes to nobody.
     """
+    if len(shares):
+        kept = rng.permutation(len(labels))[: round(sum(shares) * len(labels))]
+        return [
+            kept[own] for own in _split(labels[kept], np.array(shares), kind, rng, alpha, shards)
+        ]
+    sizes = np.exp(imbalance * rng.standard_normal(clients))
+    return _split(labels, sizes, kind, rng, alpha, shards)
+
+
+def checked(name: str, answer: Any, examples: int, clients: int) -> list[np.ndarray]:
+    """Return each client's indices, from those or from each example's client."""
+    try:
+        parts = [np.asarray(own) for own in answer] if np.ndim(answer[0]) else None
+        owners = None if parts else np.asarray(answer).reshape(examples)
+    except (TypeError, ValueError, IndexError, KeyError):
+        raise ValueError(
+            f"{name} must give each client's indices, or the client of each of {examples} examples"
+        ) from None
+    parts = parts or [np.flatnonzero(owners == own) for own in np.unique(np.asarray(owners))]
+    if len(parts) != clients or not all(map(len, parts)):
+        raise ValueError(
+            f"{name} must give examples to {clients} clients (got "
+            f"{sum(map(bool, map(len, parts)))})"
+        )
+    if any(own.dtype.kind not in "iu" or own.min() < 0 or own.max() >= examples for own in parts):
+        raise ValueError(f"{name} must give whole indices from 0 to {examples - 1}")
+    return [own.astype(np.int64) for own in parts]
+
+
+def _split(
+    labels: np.ndarray,
+    sizes: np.ndarray,
+    kind: str,
+    rng: np.random.Generator,
+    alpha: float,
+    shards: int,
+) -> list[np.ndarray]:
+    clients = len(sizes)
     needed = clients * max(_LEAST_EXAMPLES, shards if kind == "shards" else 0)
     if len(labels) < needed:
         raise ValueError(
             f"{clients} clients need at least {needed} training examples (got {len(labels)})"
         )
-    sizes = np.exp(imbalance * rng.standard_normal(clients))
     order = rng.permutation(len(labels))
     owners = np.empty(len(labels), dtype=int)
     if kind == "iid":

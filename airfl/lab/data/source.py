@@ -9,6 +9,8 @@ import numpy as np
 
 MAX_ENTRIES = 2**31  # 8 GiB as float32: data sets are held in memory
 
+A_FIFTH = "a fifth of the examples, held out"
+
 _SPLIT_WORDS = {
     **dict.fromkeys(("train", "training", "trainset", "trainingset"), "train"),
     **dict.fromkeys(("test", "testing", "testset", "holdout"), "test"),
@@ -35,6 +37,26 @@ class Source:
     test: Examples | None = None
     notes: list[str] = field(default_factory=list)
     images: bool = False  # from image files, as (n, height, width[, channels]) from 0 to 255
+    owners: np.ndarray | None = None  # each training example's client
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What the settings say of a table's columns, beside its label."""
+
+    client: str | None = None
+    drop: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
+    decimal_mark: str | None = None
+
+
+def held_out(count: int, share: float = 0.2, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices that stay, and those of the `share` that is held out."""
+    order = np.random.default_rng(seed).permutation(count)
+    held, rest = np.split(order, [int(count * share + 1e-9)])
+    if not len(held):
+        raise ValueError(f"{count} examples are too few to hold out {share:.0%} of them")
+    return rest, held
 
 
 def words(name: str) -> list[str]:

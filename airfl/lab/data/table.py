@@ -1,257 +1,249 @@
-"""A CSV table, as programs and spreadsheets save it: a row an example."""
+"""A table, with a row an example: which column is what, and what was done with each."""
 
-import csv
-import io
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from airfl import _checks
-from airfl.lab.data.source import Examples, Source, by_split, held_split, split_of
-from airfl.lab.text import decode
+from airfl.lab.data import columns
+from airfl.lab.data.source import (
+    A_FIFTH,
+    Columns,
+    Examples,
+    Source,
+    by_split,
+    check_size,
+    held_out,
+    held_split,
+    split_of,
+)
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".tab")
-MAX_BYTES = 2**30
-
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_NUMBER_LIKE = re.compile(r"[+-]?[\d.,]*\d[\d.,]*(e[+-]?\d+)?|true|false", re.IGNORECASE)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands
-_ROW_NAMES = re.compile(r"|id|index|unnamed: 0")
-_MISSING = ("", "na", "n/a", "nan", "null", "#n/a", "?")
 _TOTALS = ("total", "totals", "sum", "grand total")
-
-Line = tuple[int, list[str]]
+_MOST_NAMED = 12  # columns in a note
 
 
 @dataclass
-class _Table:
-    path: Path
-    header: list[str] | None
-    lines: list[Line]
-    delimiter: str
+class Table:
+    """Cells, indexed by line or row. The last `tested` rows, of `test_name`, are for testing."""
 
-    def column(self, index: int) -> list[str]:
-        return [cells[index] for _, cells in self.lines]
+    name: str
+    cells: pd.DataFrame
+    notes: list[str] = field(default_factory=list)
+    tested: int = 0
+    test_name: str = ""
 
-    def fault(self, row: int, index: int, problem: str) -> ValueError:
-        line, cells = self.lines[row]
-        name = repr(self.header[index]) if self.header else index + 1
-        return ValueError(f"{self.path}, line {line}, column {name}: {cells[index]!r} {problem}")
-
-
-def read_table(path: Path, label_column: str | None) -> Source:
-    """Read one table. A column `split` may say which rows are for training and for testing."""
-    notes: list[str] = []
-    examples, splits, _ = _read(path, label_column, notes)
-    if splits is None:
-        return Source(examples, None, notes)
-    names = dict.fromkeys(splits, f"of {path.name}")
-    parts = {
-        split: Examples(f"its rows marked {split}", examples.x[rows], examples.y[rows])
-        for split in names
-        if (rows := np.array(splits) == split).any()
-    }
-    if "train" not in parts:
-        raise ValueError(f"the split column of {path} marks no row for training")
-    return Source(parts["train"], held_split(parts, names, notes), notes)
-
-
-def read_table_folder(folder: Path, label_column: str | None) -> Source | None:
-    """Read tables such as train.csv and test.csv; return None if the folder has none."""
-    files = [path.name for path in sorted(folder.iterdir()) if path.suffix.lower() in SUFFIXES[:2]]
-    names = by_split(files, folder)
-    if "train" not in names or any(path.is_dir() for path in folder.glob("[!._]*")):
-        return None
-    notes: list[str] = []
-    train, _, columns = _read(folder / names["train"], label_column, notes)
-    if not (held := held_split(names, names, notes)):
-        return Source(train, None, notes)
-    test, _, own = _read(folder / held, label_column, [])
-    if own != columns:
-        raise ValueError(
-            f"{held} must have the columns of {names['train']}, its label included; if it has no "
-            f"labels, name {folder / names['train']} alone"
-        )
-    return Source(train, test, notes)
-
-
-def _read(
-    path: Path, label_column: str | None, notes: list[str]
-) -> tuple[Examples, list[str] | None, list[str]]:
-    """Return the examples, each one's split if a column gives it, and the columns used."""
-    table = _parse(path, notes)
-    width = len(table.lines[0][1])
-    names = [name.casefold() for name in table.header or map(str, range(1, width + 1))]
-    marked = [i for i, name in enumerate(names) if name in ("split", "set", "subset", "usage")]
-    marked = [i for i in marked if all(map(split_of, set(table.column(i))))][:1]
-    skipped = [i for i, name in enumerate(names) if _ROW_NAMES.fullmatch(name)]
-    if label_column is not None:
-        label = names.index(_checks.choice("label_column", label_column, names))
-    else:
-        rest = [i for i in range(width) if i not in marked + skipped] or [width - 1]
-        label = names.index("label") if "label" in names else rest[-1]
-    if names.count(names[label]) > 1:
-        raise ValueError(f"{path} has two columns called {names[label]!r}")
-    inputs = [i for i in range(width) if i not in (label, *marked, *skipped)]
-    if not inputs:
-        raise ValueError(f"{path} must have a column of inputs beside its label (got {names})")
-    notes.append(f"The label is column {names[label]!r}.")
-    notes += [
-        f"Column {names[i] or i + 1!r} names rows, and is not used." for i in skipped if i != label
-    ]
-    comma = _has_decimal_comma(table, [*inputs, label])
-    x = np.stack([_numbers(table, index, comma) for index in inputs], axis=1)
-    splits = [str(split_of(cell)) for cell in table.column(marked[0])] if marked else None
-    examples = Examples(path.name, x, _labels(table, label, comma))
-    return examples, splits, [names[i] for i in (*inputs, label)]
-
-
-def _parse(path: Path, notes: list[str]) -> _Table:
-    if path.stat().st_size > MAX_BYTES:
-        raise ValueError(f"{path} is over the limit of {MAX_BYTES:,} bytes for a table")
-    # A label in a legacy code page stays a class of its own, whichever page it was.
-    text = decode(path.read_bytes(), "backslashreplace")
-    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
-        delimiter, text = declared[1], "\n" + text[declared.end() :]
-    else:
-        delimiter = max("\t;|,", key=lambda sign: _regularity(text[: 2**18], sign))
-    try:
-        lines = list(_lines(text, delimiter))
-    except csv.Error as error:
-        raise ValueError(f"{path} is not a CSV table: {error}") from None
-    numeric = [any(map(_NUMBER_LIKE.fullmatch, cells)) for _, cells in lines[:50]]
-    width = Counter(len(cells) for _, cells in lines).most_common(1)[0][0] if lines else 0
-    first = next((i for i, has in enumerate(numeric) if has and len(lines[i][1]) >= width), None)
-    if first is None or width < 2:
-        raise ValueError(f"{path} must hold rows of numbers and a label, parted by , ; or tabs")
-    if not (first and len(lines[first - 1][1]) >= width):
-        first += _is_header(lines[first][1], [cells for _, cells in lines[first + 1 : first + 20]])
-    header = lines[first - 1][1] if first and len(lines[first - 1][1]) >= width else None
-    for line, cells in lines[: first - bool(header)]:
-        if len(cells) > 1 and all(_NUMBER_LIKE.fullmatch(cell) for cell in cells if cell):
-            raise ValueError(f"{path}, line {line}: a row must have {width} cells")
-        notes.append(f"Line {line} is taken for a title.")
-    if header is None:
-        notes.append("The table has no header.")
-    body = [(line, cells) for line, cells in lines[first:] if cells != header]
-    if header and len(header) > width and all(len(cells) <= width for _, cells in body):
-        body = [(line, cells + [""] * (len(header) - width)) for line, cells in body]
-    for line, cells in body:
-        if len(cells) != len(header or range(width)):
+    def tested_on(self, test: "Table") -> "Table":
+        """Return the table with a test set of the same columns."""
+        if [str(n).casefold() for n in test.cells] != [str(n).casefold() for n in self.cells]:
             raise ValueError(
-                f"{path}, line {line}: a row must have {len(header or range(width))} cells, none "
-                f"empty (got {len(cells)}: {delimiter.join(cells)[:60]!r})"
+                f"{test.name} must have the columns of {self.name}, its label included; if it has "
+                "no labels, name the training table alone"
             )
-    used = [i for i in range(len(body[0][1])) if any(cells[i] for _, cells in body)]
-    if len(used) < len(body[0][1]):
-        kept = [name.casefold() for index, name in enumerate(header or ()) if index in used]
-        if header and len(header) - 1 not in used and "label" not in kept:
-            raise ValueError(f"the last column of {path}, {header[-1]!r}, is empty; remove it")
-        body = [(line, [cells[i] for i in used]) for line, cells in body]
-        notes += [
-            f"Column {n!r} is empty." for i, n in enumerate(header or ()) if n and i not in used
+        cells = pd.concat([self.cells, test.cells.set_axis(self.cells.columns, axis=1)])
+        return replace(self, cells=cells, tested=len(test.cells), test_name=Path(test.name).name)
+
+    def checksum(self) -> int:
+        """Return a number that changes with any cell or name."""
+        hashes = pd.util.hash_pandas_object(self.cells, index=False).to_numpy()
+        return zlib.crc32(
+            hashes.tobytes(), zlib.crc32(repr((list(self.cells), self.tested)).encode())
+        )
+
+    def fault(self, column: pd.Series, bad: pd.Series, problem: str) -> ValueError:
+        """Return an error that names the first `bad` cell of a column."""
+        row = int(bad.to_numpy().argmax())
+        name = self.test_name if row >= len(bad) - self.tested else self.name
+        return ValueError(
+            f"{name}, line {column.index[row]}, column {column.name!r}: {column.iloc[row]!r} "
+            f"{problem}"
+        )
+
+
+def table_of(data: Any) -> Table | None:
+    """Return DataFrames as a table: one, one with its labels, or one for each split."""
+    parts = list(data.values()) if isinstance(data, Mapping) else data
+    if isinstance(data, pd.DataFrame):
+        return Table("the given table", data.rename(columns=str).copy())
+    if not isinstance(parts, tuple | list) or not parts or not isinstance(parts[0], pd.DataFrame):
+        return None
+    if isinstance(data, Mapping):
+        names = by_split(map(str, data), "dataset")
+        if "train" not in names or not all(isinstance(own, pd.DataFrame) for own in parts):
+            return None
+        held = held_split(names, names, [])
+        return table_of((data[names["train"]], data[held]) if held else data[names["train"]])
+    if len(parts) in (2, 4) and np.ndim(parts[1]) == 1 and len(parts[1]) == len(parts[0]):
+        labelled = [
+            x.assign(label=np.asarray(y)) for x, y in zip(parts[::2], parts[1::2], strict=True)
         ]
-    return _Table(path, header and [header[i] for i in used], body, delimiter)
+        return (
+            None if "label" in parts[0] else table_of(labelled if len(parts) == 4 else labelled[0])
+        )
+    if len(parts) == 2 and isinstance(parts[1], pd.DataFrame) and set(parts[0]) == set(parts[1]):
+        test = Table("the given test set", parts[1][list(parts[0])])
+        return Table("the given table", parts[0].rename(columns=str)).tested_on(test)
+    return None
 
 
-def _lines(text: str, delimiter: str) -> Iterator[Line]:
-    """Yield the rows that hold anything, without the empty cells at their ends."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for row in reader:
-        cells = [cell.strip() if cell.isascii() else _plain(cell) for cell in row]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            yield reader.line_num, cells
+def examples_of(table: Table, label_column: str | None, chosen: Columns) -> Source:
+    """Return a table's inputs and labels. A column `split` may say which rows are for testing."""
+    notes, names = list(table.notes), [str(name) for name in table.cells]
+    raw = [table.cells.iloc[:, place] for place in range(len(names))]
+    raw = [c if c.dtype.kind in "biufM" else c.astype(object).fillna("").astype(str) for c in raw]
 
+    def places(setting: str, wanted: Any) -> list[int]:
+        found = [
+            own if own in names else _checks.choice(setting, own, names)
+            for own in filter(None, wanted)
+        ]
+        if twice := [name for name in found if names.count(name) > 1]:
+            raise ValueError(f"{table.name} has two columns called {twice[0]!r}")
+        return list(map(names.index, found))
 
-def _plain(cell: str) -> str:
-    visible = "".join(letter for letter in cell if unicodedata.category(letter) != "Cf")
-    return unicodedata.normalize("NFKC", visible).replace("−", "-").strip()
+    roles = dict.fromkeys(places("drop_columns", chosen.drop), "dropped, as asked")
+    roles |= dict.fromkeys(owner := places("client_column", [chosen.client]), "the client")
+    marked = [
+        i for i, name in enumerate(names) if name.casefold() in ("split", "set", "subset", "usage")
+    ]
+    marked = [
+        i for i in marked if i not in roles and all(map(split_of, map(str, raw[i].unique())))
+    ][:1]
+    roles |= dict.fromkeys(marked, "the split")
+    empty = [i for i, own in enumerate(raw) if own.isna().all() or (own == "").all()]
+    (label,) = places("label_column", [label_column or _default_label(table, names, roles, empty)])
+    if label in roles:
+        raise ValueError(f"column {names[label]!r} cannot be both the label and {roles[label]}")
+    roles = dict.fromkeys(empty, "not used, since it is empty") | roles | {label: "the label"}
 
-
-def _regularity(text: str, delimiter: str) -> bool:
-    """Return whether most of the first rows have several cells under `delimiter`."""
-    try:
-        widths = [len(cells) for _, cells in islice(_lines(text, delimiter), 200)]
-    except csv.Error:
-        return False
-    return 2 * sum(width > 1 for width in widths) > len(widths)
-
-
-def _is_header(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
-    """Tell a header of numbers, such as wavelengths or 0, 1, 2, from a first example."""
-    names = [cell for cell in cells if cell]
-    if len(names) > 2 and names == list(map(str, range(len(names)))):
-        return any("." in cell for row in below for cell in row)
-    return any(cell.casefold() in ("label", "class", "target", "y") for cell in cells) or (
-        cells[-1].isalpha()
-        and cells[-1].casefold() not in (*_MISSING, "inf", "true", "false")
-        and all(_NUMBER_LIKE.fullmatch(row[-1]) for row in below)
+    used = [i for i in range(len(names)) if i not in roles]
+    texts = [i for i in (*used, label) if raw[i].dtype.kind not in "biufM"]
+    mark = chosen.decimal_mark or columns.decimal_mark((raw[i] for i in texts), table.fault)
+    y = _labels(table, raw[label], mark)
+    train, test, origin = _split(table, raw[marked[0]] if marked else None, notes)
+    inputs, kept = [], places("keep_columns", chosen.keep)
+    for place in used:
+        column = raw[place]
+        if place in kept or not (why := columns.naming_rows(names[place], column[:0])):
+            column = columns.typed(column, mark, table.fault) if place in texts else column
+            why = None if place in kept else columns.naming_rows(names[place], column)
+        if why:
+            roles[place] = f"not used, since {why} (see keep_columns)"
+            continue
+        own, roles[place] = columns.encoded(column, train)
+        inputs += own
+        check_size(table.name, len(inputs) * len(y))
+        if place not in kept and (doubt := columns.doubt(column)):
+            roles[place] += f", but it {doubt}: if it is an id, list it in drop_columns"
+    if not inputs:
+        raise ValueError(
+            f"{table.name} must have a column of inputs beside its label. "
+            f"{' '.join(_account(names, roles))}"
+        )
+    x, owners = np.stack(inputs, axis=1), None
+    if owner:
+        if (unowned := raw[owner[0]].isna() | (raw[owner[0]] == "")).any():
+            raise table.fault(raw[owner[0]], unowned, "names no client")
+        sites, owners = np.unique(_in_natural_order(raw[owner[0]].iloc[train]), return_inverse=True)
+        roles[owner[0]] += (
+            f": {len(sites)} of them, from 0 in the order "
+            f"{', '.join(map(str, sites[:_MOST_NAMED]))}"
+        )
+    held = Examples(origin, x[test], y[test])
+    return Source(
+        Examples(Path(table.name).name, x[train], y[train]),
+        held,
+        notes + _account(names, roles),
+        owners=owners,
     )
 
 
-def _has_decimal_comma(table: _Table, columns: Sequence[int]) -> bool:
-    """Return whether a comma is the decimal mark. Refuse where it may as well part thousands."""
-    marked: dict[str, list[tuple[int, int, str]]] = {",": [], ".": []}
-    for index in columns:
-        cells = table.column(index)
-        for mark, found in marked.items():
-            if mark == "," or marked[","] or table.delimiter == ";":
-                own = ((row, index, cell) for row, cell in enumerate(cells) if mark in cell)
-                found += (entry for entry in own if _NUMBER_LIKE.fullmatch(entry[2]))
-    mark = "," if marked[","] else "."
-    if marked[mark] and all(_GROUPED.fullmatch(cell) for _, _, cell in marked[mark]):
-        problem = (
-            "may be a decimal or thousands; save the numbers without grouping, with commas between"
+def _in_natural_order(column: pd.Series) -> np.ndarray:
+    numbers = pd.to_numeric(column, errors="coerce")
+    return numbers.to_numpy() if numbers.notna().all() else column.to_numpy(str)
+
+
+def _default_label(
+    table: Table, names: list[str], roles: Mapping[int, str], empty: list[int]
+) -> str:
+    if named := [name for name in names if name.casefold() == "label"]:
+        return named[0]
+    rest = [
+        i
+        for i, name in enumerate(names)
+        if i not in roles and not columns.naming_rows(name, pd.Series())
+    ]
+    if rest and rest[-1] in empty:
+        raise ValueError(
+            f"the last column of {table.name}, {names[rest[-1]]!r}, is empty; remove it"
         )
-        raise table.fault(*marked[mark][0][:2], problem)
-    return mark == ","
+    return names[rest[-1] if rest else -1]
 
 
-def _numbers(table: _Table, index: int, comma: bool) -> np.ndarray:
-    cells = table.column(index)
-    if {cell.casefold() for cell in cells} <= {"true", "false"}:
-        return np.array([cell.casefold() == "true" for cell in cells], dtype=np.int64)
-    if comma:
-        cells = [cell.replace(".", "!").replace(",", ".") for cell in cells]
-    for row, cell in enumerate(cells):
-        if not _NUMBER.fullmatch(cell):
-            problem = (
-                "is not a plain number. Inputs must be numbers with one decimal mark, and no "
-                "grouping, units or gaps. Remove a column of remarks, or name it with label_column "
-                "if it is the label"
-            )
-            raise table.fault(row, index, problem)
-    numbers = np.array(cells, dtype=float)
-    whole = all(cell.lstrip("+-").isdigit() for cell in cells) and np.abs(numbers).max() < 2**53
-    return numbers.astype(np.int64) if whole else numbers
+def _split(
+    table: Table, marks: pd.Series | None, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return the rows to train on and to test on, and what the latter are."""
+    rows = np.arange(len(table.cells))
+    if table.tested:
+        return rows[: -table.tested], rows[-table.tested :], table.test_name
+    splits = np.array(
+        ["train"] * len(rows) if marks is None else [split_of(str(own)) for own in marks]
+    )
+    if "train" not in splits:
+        raise ValueError(f"the split column of {table.name} marks no row for training")
+    names = dict.fromkeys(splits.tolist(), f"of {Path(table.name).name}")
+    if held := held_split({split: split for split in names}, names, notes):
+        return rows[splits == "train"], rows[splits == held], f"its rows marked {held}"
+    return *held_out(len(rows)), A_FIFTH
 
 
-def _labels(table: _Table, index: int, comma: bool) -> np.ndarray:
-    cells = table.column(index)
-    numeric = sum(bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells)
-    counts = Counter(cells)
-    common = [] if numeric else [cell for cell, count in counts.most_common(1000) if count > 1]
+def _labels(table: Table, column: pd.Series, mark: str) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        if column.isna().any():
+            raise table.fault(column, column.isna(), "is no label; fill it in, or remove the row")
+        return np.asarray(column.tolist())
+    column = column.astype(str)
+    counts = column.value_counts()
+    numeric = counts[
+        [bool(columns.NUMBER_LIKE.fullmatch(str(cell))) for cell in counts.index]
+    ].sum()
+    common = [] if numeric else [str(cell) for cell in counts[counts > 1].index[:1000]]
     spellings: dict[str, str] = {}
-    for cell, count in counts.most_common():
-        if cell.casefold() in _MISSING and (numeric or not cell or count == 1):
-            raise table.fault(
-                cells.index(cell), index, "is no label; fill it in, or remove the row"
-            )
+    for cell, count in zip(map(str, counts.index), counts, strict=True):
+        if cell.casefold() in columns.MISSING and (numeric or not cell or count == 1):
+            raise table.fault(column, column == cell, "is no label; fill it in, or remove the row")
         # A label that stands once may differ from a common one by a stray sign or byte.
         bare = re.sub(r"\\x..|\W", "", cell).casefold()
         other = spellings.setdefault(cell.casefold(), cell)
         if count == 1 and bare:
             other = next((c for c in common if re.sub(r"\W", "", c).casefold() == bare), other)
         if not numeric and other != cell:
-            raise table.fault(cells.index(cell), index, f"is also spelled {other!r}")
-    if cells[-1].casefold() in _TOTALS and counts[cells[-1]] == 1:
-        raise table.fault(-1, index, "marks a row of totals, which is no example; remove it")
-    return _numbers(table, index, comma) if numeric > 0.9 * len(cells) else np.array(cells)
+            raise table.fault(column, column == cell, f"is also spelled {other!r}")
+    if (last := column.iloc[-1]).casefold() in _TOTALS and counts[last] == 1:
+        raise table.fault(
+            column, column == last, "marks a row of totals, which is no example; remove it"
+        )
+    return np.asarray(
+        (
+            columns.typed(column, mark, table.fault) if numeric > 0.9 * len(column) else column
+        ).tolist()
+    )
+
+
+def _account(names: list[str], roles: Mapping[int, str]) -> list[str]:
+    """Return a sentence for each thing that was done, with the columns that it was done to."""
+    by_role: dict[str, list[str]] = {}
+    for place in sorted(roles):
+        by_role.setdefault(roles[place], []).append(repr(names[place] or place + 1))
+    return [
+        f"Column{'s' * (len(own) > 1)} {', '.join(own[:_MOST_NAMED])}"
+        + f" and {len(own) - _MOST_NAMED} more" * (len(own) > _MOST_NAMED)
+        + f": {role}."
+        for role, own in by_role.items()
+    ]

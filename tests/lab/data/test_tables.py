@@ -1,7 +1,17 @@
+import bz2
+import gzip
+import io
+import zipfile
+
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
+from airfl import lab
+from airfl.lab.data.arrays import given
 from airfl.lab.data.dataset import load_dataset
+from airfl.lab.data.source import Columns
 
 ROWS = [(f"{n / 4 - 2}", str(n % 7), ("café", "dog")[n % 2]) for n in range(20)]
 TEXT = "a,b,label\n" + "".join(",".join(row) + "\n" for row in ROWS)
@@ -44,17 +54,20 @@ def test_however_a_table_is_saved_it_holds_the_same(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (TEXT.replace("-1.5,2", "-1.5,"), "line 4, column 'b': '' is not a plain number"),
-        (TEXT.replace("-1.5,2,café", "-1.5,2,"), "line 4: a row must have 3 cells"),
-        (TEXT.replace("-2.0,0,café", "-2.0,0,"), "line 2: a row must have 3 cells"),
+        (TEXT.replace("-1.5,2,café", "-1.5,2,"), "line 4, column 'label': '' is no label"),
+        (TEXT.replace("-2.0,0,café", "-2.0,0,"), "line 2, column 'label'"),
         (TEXT.replace("-1.5,2", "-1.5,2 kg"), "'2 kg' is not a plain number"),
         (TEXT.replace("dog", "Dog", 1), "'Dog' is also spelled 'dog'"),
         (TEXT.replace("dog", "dog.", 1), "is also spelled 'dog'"),
         (TEXT.replace("-2.0,0", "#DIV/0!,0"), "line 2, column 'a'"),
-        (TEXT.replace("-2.0,0", ",0"), "line 2, column 'a'"),
+        (TEXT.replace("-1.5,2,café", "-1.5,2,café,7"), "line 4: a row must have 3 cells"),
+        (
+            table("a,b,label", lambda n, a, b, y: f"{a},0{n % 9 + 1}/02/2024,{y}"),
+            "day or its month",
+        ),
         (TEXT + "7.5,57,Total\n", "row of totals"),
         (table("a,b,label", lambda n, a, b, y: f'"1,2{n:02}",{b},{y}'), "decimal or thousands"),
-        (table("a,b,label", lambda n, a, b, y: f"{a},{b},"), "'label', is empty"),
+        (table("a,b,label", lambda n, a, b, y: f"{a},{b},"), "'label': '' is no label"),
         ("a,b,label\n", "must hold rows of numbers"),
     ],
 )
@@ -77,3 +90,78 @@ def test_a_folder_of_tables_keeps_its_test_split(tmp_path):
     (tmp_path / "train.csv").write_text(TEXT, "utf-8")
     (tmp_path / "Test.csv").write_text("\n".join(TEXT.split("\n")[:4]), "utf-8")
     assert len(load_dataset(str(tmp_path), "", False, None).y_test) == 3
+
+
+def test_packed_files_and_dataframes_hold_the_same(tmp_path):
+    (tmp_path / "t.csv.gz").write_bytes(gzip.compress(TEXT.encode()))
+    (tmp_path / "t.csv.bz2").write_bytes(bz2.compress(TEXT.encode()))
+    with zipfile.ZipFile(tmp_path / "t.zip", "w") as archive:
+        archive.writestr("inner.csv", TEXT)
+    frame, plain = pd.read_csv(io.StringIO(TEXT)), load(tmp_path, TEXT)
+    forms = [
+        given(frame),
+        given((frame[["a", "b"]], frame["label"])),
+        *map(str, tmp_path.glob("t.*")),
+    ]
+    for form in forms:
+        assert load_dataset(form, "", False, None, standardize=False).checksum == plain.checksum
+
+
+def test_fills_and_encodings_come_from_the_training_rows_alone(tmp_path):
+    rows = [
+        '1,north,2024-01-01,"1,000.5",train,0',
+        "NA,South,2024-01-08,2,train,1",
+        "5,south,,3,train,0",
+    ]
+    rows += ["900,east,2023-12-31,4,test,1", ",north,2024-01-03,5,test,0"]
+    data = load(tmp_path, "\n".join(["size,side,day,mass,split,label", *rows]))
+    x = torch.cat([data.x_train, data.x_test])
+    assert x[:, :4].tolist() == [
+        [1, 1, 0, 0],
+        [3, 0, 1, 7],
+        [5, 0, 1, 3.5],
+        [900, 0, 0, -1],
+        [3, 1, 0, 2],
+    ]
+    assert x[:, -1].tolist() == [1000.5, 2, 3, 4, 5]
+    for said in (
+        "2 missing set to the median, 3",
+        "2 categories",
+        "'day': dates",
+        "'split': the split",
+    ):
+        assert said in data.describe()
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("sample_id", lambda n: n // 2),
+        ("PatientID", lambda n: 1000 * n),
+        ("n", lambda n: n + 1),
+        ("code", lambda n: 7 * n % 20 + 500),
+        ("file", lambda n: f"scan{n}.png"),
+    ],
+)
+def test_what_names_rows_is_no_input_unless_it_is_kept(tmp_path, name, make):
+    text = table(f"{name},a,b,label", lambda n, a, b, y: f"{make(n)},{a},{b},{y}")
+    data = load(tmp_path, text)
+    assert torch.equal(data.x_train, load(tmp_path, TEXT).x_train)
+    assert f"{name!r}: not used" in data.describe()
+    assert load(tmp_path, text, columns=Columns(keep=(name,))).x_train.shape[1] > 2
+
+
+def test_an_input_that_follows_the_rows_is_named_and_can_be_dropped(tmp_path):
+    assert "'a': numbers, but it follows the order" in load(tmp_path, TEXT).describe()
+    assert load(tmp_path, TEXT, columns=Columns(drop=("a",))).x_train.shape[1] == 1
+    text = table("a,b,label", lambda n, a, b, y: f'"1,2{n % 3}0",{b},{y}')
+    assert load(tmp_path, text, columns=Columns(decimal_mark=".")).x_train[:, 0].min() == 1200
+
+
+def test_a_column_may_say_who_holds_each_row():
+    frame = pd.DataFrame({"site": list("aabc") * 25, "x": np.sin(range(100)), "label": [0, 1] * 50})
+    frame["split"] = ["train"] * 80 + ["test"] * 20
+    results = lab.compare(dataset=frame, client_column="site", schemes="ideal", rounds=1)
+    task = lab.Task(lab.Config(dataset=frame, client_column="site", clients=3), 0)
+    sizes = [task.train(task.initial_arrays, k, 1)["metrics"]["num-examples"] for k in range(3)]
+    assert (results.rows[0]["clients"], sizes, task.data.x_train.shape[1]) == (3, [40, 20, 20], 1)
