@@ -30,7 +30,9 @@ def write_report(results: Results, folder: str | PathLike[str]) -> Path:
             files = style.save(plot.figure, folder / "figures" / name)
             figures[name] = plot.caption, files if plot.shows_anything else {}
     for old in (folder / "figures").glob("*_by_*.p[nd][gf]"):  # of an axis that the study has lost
-        if old.stem not in figures and old.stem.startswith(("accuracy_by_", "nmse_by_")):
+        if old.stem not in figures and old.stem.startswith(
+            ("accuracy_by_", "nmse_by_", "loss_by_")
+        ):
             old.unlink()
     write_atomically(folder / "report.html", page.render(results, figures, source))
     return folder / "report.html"

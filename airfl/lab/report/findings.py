@@ -1,12 +1,15 @@
 """The ranking by cost, and in words, which differences are beyond the seeds' noise."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from statistics import fmean
 from typing import Any
 
 from airfl.lab.report import ranking
 from airfl.lab.report.results import Estimate, Results, round_airtime
 from airfl.lab.report.tables import Line, interval, number, significant
+
+_TIE, _AIRTIME_TIE = 0.02, 0.25  # the widest intervals that count as a tie: in the score, and in ln
 
 
 def target_caption(results: Results) -> str:
@@ -56,15 +59,14 @@ def gaps(
 
 
 def sentences(results: Results) -> list[str]:
-    """Return a finding for each place."""
+    """Return the findings, one claim each."""
     if all(entry.seeds + entry.diverged < 2 for entry in results.summary):
         return ["One seed cannot tell a difference from chance: set seeds to 3 or more."]
     found = []
     for point, snr_db, labels in results.places():
         parts = [*_on_score(results, point, snr_db), *_on_airtime(results, point, snr_db, labels)]
-        if parts:
-            where = results.describe(point, snr_db)
-            found.append(f"At {where}: " * bool(where) + "; ".join(parts) + ".")
+        where = results.describe(point, snr_db)
+        found += [f"At {where}: " * bool(where) + f"{part}." for part in parts]
     return found
 
 
@@ -73,20 +75,21 @@ def _on_score(results: Results, point: Mapping[str, Any], snr_db: float) -> list
     scale, form, unit = (
         (100, ".1f", "points") if results.score == "accuracy" else (1, ".2g", "in loss")
     )
+    finals = [abs(rows[-1][results.score]) for rows in results.runs(rival, snr_db, point).values()]
+    widest = _TIE * (1 if results.score == "accuracy" else 2.5 * fmean(finals))
     parts = []
     for label, gap in others.items():
+        size = interval(Estimate(scale * abs(gap.mean), scale * gap.margin), form)
+        claim = f"{size} {unit} {'above' if gap.mean > 0 else 'below'} {rival}"
         if gap.is_clear:
-            size = interval(Estimate(scale * abs(gap.mean), scale * gap.margin), form)
+            parts.append(f"{label} ends {claim}")
+        elif abs(gap.mean) + gap.margin <= widest:
             parts.append(
-                f"{label} ends {size} {unit} {'above' if gap.mean > 0 else 'below'} {rival}"
+                f"{label} ties with {rival}, to within "
+                f"{scale * (abs(gap.mean) + gap.margin):{form}} {unit}"
             )
-    # A wide interval is no evidence of a tie, so the largest gap that it hides is named.
-    if unclear := {label: gap for label, gap in others.items() if gap.margin >= abs(gap.mean)}:
-        largest = scale * max(abs(gap.mean) for gap in unclear.values())
-        parts.append(
-            f"{_listed(unclear)} cannot be told from {rival} in final {results.score} "
-            f"(gaps up to {largest:{form}} {unit})"
-        )
+        else:
+            parts.append(f"the seeds are too few to tell {label} from {rival}: it ends {claim}")
     return parts
 
 
@@ -108,20 +111,18 @@ def _on_airtime(
         )
         for label, own in others
     }
-    clear = {
-        label: math.exp(log.mean) for label, log in logs.items() if log.is_clear and log.mean > 0.02
-    }
     parts = []
-    if clear:
-        times = ", ".join(f"{label} {significant(ratio)} times" for label, ratio in clear.items())
-        parts.append(f"{first} needs the least airtime to the target, and {times} as much")
-    if level := [label for label in logs if label not in clear]:
-        parts.append(f"{_listed(level)} cannot be told from {first} in airtime")
+    for label, log in logs.items():
+        times = f"{significant(math.exp(log.mean))} times {first}'s airtime to the target"
+        if log.is_clear and log.mean > 0.02:
+            parts.append(f"{label} needs {times}")
+        elif abs(log.mean) + log.margin <= _AIRTIME_TIE:
+            parts.append(f"{label} ties with {first} in airtime to the target")
+        else:
+            parts.append(
+                f"the seeds are too few to tell {label} from {first} in airtime: it needs {times}"
+            )
     return parts
-
-
-def _listed(labels: Iterable[str]) -> str:
-    return ", ".join(f'"{label}"' if "," in label else label for label in labels)
 
 
 def _ranked(

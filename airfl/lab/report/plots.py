@@ -34,11 +34,17 @@ class Plot:
 
 def figures(results: Results) -> dict[str, Callable[[], Plot]]:
     """Return what draws each figure, by the name of its files."""
-    found: dict[str, Callable[[], Plot]] = {
-        "accuracy_by_airtime": partial(_curves, results, by_airtime=True),
-        "accuracy_by_round": partial(_curves, results, by_airtime=False),
-    }
+    found: dict[str, Callable[[], Plot]] = {}
+    if any(row["round"] > 1 for row in results.rows):
+        found["accuracy_by_airtime"] = partial(_curves, results, results.score, "airtime")
+        found["accuracy_by_round"] = partial(_curves, results, results.score, "round")
+        if results.score != "loss" and "loss" in results.rows[0]:
+            found["loss_by_round"] = partial(_curves, results, "loss", "round")
+        if any(row.get("energy") for row in results.rows):
+            found["accuracy_by_energy"] = partial(_curves, results, results.score, "energy")
     for axis in (_SNR, *results.axes):
+        if len({place[axis] for place in _places(results)}) < 2:
+            continue
         name = "".join(letter if letter.isalnum() else "_" for letter in axis)[:80]
         found[f"accuracy_by_{name}"] = partial(_final, results, axis, results.score)
         found[f"nmse_by_{name}"] = partial(_final, results, axis, "nmse_db")
@@ -99,32 +105,46 @@ def _final(results: Results, axis: str, quantity: str) -> Plot:
     return _panels(results, list(map(dict, curves)), draw, names, caption)
 
 
-def _curves(results: Results, by_airtime: bool) -> Plot:
+def _curves(results: Results, score: str, against: str) -> Plot:
+    """Draw a score against the "round", or the "airtime" or "energy" spent so far."""
+    unit = "J" if results.config.get("cell") else "s at unit power"
+    name, meaning, cost = {
+        "round": ("Round", "after each round", lambda row: 1),
+        "airtime": (
+            "Airtime (s)",
+            "against the uplink's time so far, side information included",
+            round_airtime,
+        ),
+        "energy": (
+            f"Energy ({unit})",
+            "against all clients' transmit energy so far",
+            lambda row: row.get("joules", row.get("energy", 0)),
+        ),
+    }[against]
+
     def draw(axes: Axes, place: Place) -> None:
         for index, (scheme, look) in enumerate(_looks(results).items()):
             if not (rounds := _by_round(results, scheme, place)):
                 continue
-            means, margins = _scores(results, rounds)
-            x = np.arange(1.0, len(rounds) + 1)
-            if by_airtime:
-                x = np.cumsum([np.mean([round_airtime(row) for row in rows]) for rows in rounds])
-                if not x[-1]:  # it takes no airtime, so only its final level is shown
-                    axes.axhline(means[-1], **look)
-                    continue
+            x = np.cumsum([np.mean([cost(row) for row in rows]) for rows in rounds])
+            means, margins = _scores(rounds, score)
+            if not x[-1]:  # it costs nothing, so only its final level is shown
+                axes.axhline(means[-1], **look)
+                continue
+            x, means, margins = (own[~np.isnan(means)] for own in (x, means, margins))
             every = max(1, len(x) // 5)
             axes.plot(x, means, markevery=(index % every, every), **look)
             axes.fill_between(
                 x, means - margins, means + margins, color=look["color"], alpha=0.12, lw=0
             )
-        if not by_airtime:
+        if against == "round":
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         elif 0 < axes.dataLim.minposx < math.inf:
             _use_log_axis(axes)
 
-    names = ("Airtime (s)" if by_airtime else "Round", f"Test {results.score}")
-    against = "against the uplink's time so far, side information included"
-    caption = f"Test {results.score} {against if by_airtime else 'after each round'}."
-    places = [place for place in _places(results) if not _all_tie(results, place, by_airtime)]
+    names, caption = (name, f"Test {score}"), f"Test {score} {meaning}."
+    spent = None if against == "round" else cost
+    places = [place for place in _places(results) if not _all_tie(results, place, score, spent)]
     if ties := [_describe(results, place) for place in _places(results) if place not in places]:
         caption += f" All curves tie, and are not drawn, at: {'; '.join(ties)}."
     # The file is still written whole where every panel ties, for those who want the picture.
@@ -132,16 +152,18 @@ def _curves(results: Results, by_airtime: bool) -> Plot:
     return replace(plot, shows_anything=bool(places))
 
 
-def _all_tie(results: Results, place: Place, by_airtime: bool) -> bool:
+def _all_tie(
+    results: Results, place: Place, score: str, cost: Callable[[Row], float] | None
+) -> bool:
     """Return whether the curves lie on each other, with no difference beyond the seeds' noise."""
     runs = [own for s in results.config["schemes"] if (own := _by_round(results, s, place))]
     if len(runs) < 2 or len(set(map(len, runs))) > 1:
         return False
-    airtimes = [total for own in runs if (total := sum(round_airtime(rows[0]) for rows in own))]
-    if by_airtime and airtimes and max(airtimes) > 1.05 * min(airtimes):
+    costs = [total for own in runs if cost and (total := sum(cost(rows[0]) for rows in own))]
+    if costs and max(costs) > 1.05 * min(costs):
         return False
-    curves = np.array([_scores(results, own)[0] for own in runs])
-    scale = 1 if results.score == "accuracy" else np.abs(curves).max()
+    curves = np.nan_to_num([_scores(own, score)[0] for own in runs])  # alike where not evaluated
+    scale = 1 if score == "accuracy" else np.abs(curves).max()
     point = {axis: place[axis] for axis in results.axes}
     differ = any(gap.is_clear for gap in findings.gaps(results, point, place[_SNR])[1].values())
     return not differ and bool(np.ptp(curves, axis=0).max() <= _TIE * scale)
@@ -154,9 +176,9 @@ def _by_round(results: Results, scheme: str, place: Place) -> list[list[Row]]:
     return [[run[min(number, len(run) - 1)] for run in runs] for number in rounds]
 
 
-def _scores(results: Results, rounds: Sequence[Sequence[Row]]) -> np.ndarray:
+def _scores(rounds: Sequence[Sequence[Row]], score: str) -> np.ndarray:
     """Return the means and the margins, (2, rounds)."""
-    return np.array([Estimate.of([row[results.score] for row in rows]) for rows in rounds]).T
+    return np.array([Estimate.of([row[score] for row in rows]) for rows in rounds]).T
 
 
 def _use_log_axis(axes: Axes) -> None:
@@ -186,7 +208,7 @@ def _panels(
     height = (
         (2.1 if len(places) == 1 else 1.55) * rows + 0.3 + 0.17 * math.ceil(len(labels) / across)
     )
-    figure = Figure(figsize=(style.COLUMN_INCHES, height))
+    figure = style.ShownFigure(figsize=(style.COLUMN_INCHES, height))
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
     for axes in grid.flat[len(places) :]:
         axes.remove()

@@ -39,6 +39,14 @@ _SETTINGS: Any = {
 }
 
 
+class ShownFigure(Figure):
+    """A figure that a notebook shows, although pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=150)
+        return picture.getvalue()
+
+
 @contextmanager
 def applied(text: str = "") -> Iterator[None]:
     """Use the style for a while, with fonts for `text`, and leave the caller's settings alone."""

@@ -48,6 +48,12 @@ def rounds_csv(results: Results) -> str:
 
 
 def summary_csv(results: Results) -> str:
+    """Return `summary_rows` as CSV."""
+    rows = summary_rows(results)
+    return to_csv(rows, dict.fromkeys(column for row in rows for column in row))
+
+
+def summary_rows(results: Results) -> list[dict[str, Any]]:
     """Return a row for each entry of the summary, with each interval's half-width as `*_ci95`."""
     rows = []
     for entry in results.summary:
@@ -61,7 +67,7 @@ def summary_csv(results: Results) -> str:
             pair = isinstance(value, Estimate)
             row |= {name: value.mean, f"{name}_ci95": value.margin} if pair else {name: value}
         rows.append(row)
-    return to_csv(rows, dict.fromkeys(column for row in rows for column in row))
+    return rows
 
 
 def clients_csv(results: Results) -> str:

@@ -1,7 +1,9 @@
 """Tables for a terminal of any width and encoding. Users' text is never read as markup."""
 
+import io
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import redirect_stdout
 from itertools import groupby
 from pathlib import Path
 
@@ -30,7 +32,7 @@ _EXPENDABLE = (
 
 def console(stderr: bool = False) -> Console:
     """Return a console that prints text as it is."""
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    return Console(stderr=stderr, force_jupyter=False, markup=False, highlight=False, emoji=False)
 
 
 def show(item: RenderableType, stderr: bool = False, wrap: bool = True) -> None:
@@ -58,6 +60,14 @@ def show_results(results: Results, page: Path) -> None:
     for sentence in findings.sentences(results):
         show(sentence)
     show(f"Report: {page}", wrap=False)
+
+
+def as_text(results: Results) -> str:
+    """Return the summary as plain text."""
+    with redirect_stdout(io.StringIO()) as text:
+        show_lines(tables.summary_lines(results))
+        show(tables.caption(results))
+    return text.getvalue().rstrip()
 
 
 def show_lines(lines: Sequence[Line]) -> None:

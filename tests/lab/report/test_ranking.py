@@ -47,10 +47,12 @@ def test_a_target_that_only_some_seeds_reach_is_never_reached():
 
 
 def test_findings_name_what_is_beyond_the_seeds_noise():
-    (sentence,) = findings.sentences(made_up())
-    assert "shrunk ends 40.0 ± 0.2 points below ideal" in sentence
-    assert "dear, cheap cannot be told from ideal" in sentence
-    assert "cheap needs the least airtime to the target, and dear 2 times as much" in sentence
+    assert findings.sentences(made_up()) == [
+        "At 0 dB: dear ties with ideal, to within 0.2 points.",
+        "At 0 dB: cheap ties with ideal, to within 0.0 points.",
+        "At 0 dB: shrunk ends 40.0 ± 0.2 points below ideal.",
+        "At 0 dB: dear needs 2 times cheap's airtime to the target.",
+    ]
     assert [line.notes for line in tables.summary_lines(made_up())][-1] == [
         "gain 0.10, so its step is not the others'"
     ]
@@ -115,3 +117,23 @@ def test_a_policy_gains_and_a_grid_come_from_a_config(tiny, tmp_path, no_figures
     np.save(tmp_path / "h.npy", np.ones((4, 3)))
     with pytest.raises(FileExistsError, match=r"channel\.gains was"):
         lab.compare(tmp_path / "c.toml", **tiny, out=tmp_path / "out")
+
+
+def test_a_wide_interval_is_called_too_few_seeds_and_never_a_tie():
+    results = made_up(("ideal", "shrunk"))
+    results.runs("shrunk", 0)[0][-1]["accuracy"] = 0.8
+    (sentence,) = findings.sentences(results)
+    assert "the seeds are too few to tell shrunk from ideal: it ends 26." in sentence
+
+
+def test_results_show_themselves_and_draw_no_axis_of_one_value(tiny, tmp_path):
+    channel = {"fading": "rician", "power_control": "weakest"}
+    results = lab.compare(**tiny | {"snr": 0}, channel=channel, out=tmp_path / "out")
+    assert all("digital" in own for own in (str(results), results._repr_html_()))
+    frame = results.to_frame()
+    assert frame["accuracy"].tolist() == [entry.accuracy.mean for entry in results.summary]
+    drawn = {path.stem for path in tmp_path.glob("out/figures/*.png")}
+    assert drawn == {"loss_by_round", *(f"accuracy_by_{x}" for x in ("round", "airtime", "energy"))}
+    curve = results.figure("loss_by_round").axes[0].lines[0]
+    assert list(curve.get_ydata()) == [row["loss"] for row in results.rows[:2]]
+    assert "fading = rician, power_control = weakest" in (tmp_path / "out/report.html").read_text()
