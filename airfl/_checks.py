@@ -13,6 +13,8 @@ MAX_SEED = 2**64 - 1
 LOWEST_SNR_DB = -100.0
 HIGHEST_SNR_DB = 300.0
 
+_MOST_LISTED = 14  # choices in an error
+
 
 def whole(name: str, value: object, low: int = 1, high: int | None = None) -> int:
     """Return `value` as an int in [low, high]."""
@@ -109,8 +111,14 @@ def choice(name: str, value: object, choices: Iterable[str]) -> str:
         return spellings[_letters(value)]
     nearest = near_miss(_letters(str(value)), spellings)
     hint = f" Did you mean {spellings[nearest]!r}?" if nearest else ""
-    listed = ", ".join(spellings.values()) or "none"
-    raise ValueError(f"unknown {name} {value!r}.{hint} The choices are: {listed}")
+    if len(spellings) <= _MOST_LISTED:
+        hint += f" The choices are: {', '.join(spellings.values()) or 'none'}"
+    elif not nearest:
+        word = _letters(str(value))
+        near = [own for own in spellings if word and word in own][:2]
+        near = list(dict.fromkeys(near + difflib.get_close_matches(word, spellings, 3, 0)))[:3]
+        hint = f" The nearest choices are: {', '.join(spellings[own] for own in near)}"
+    raise ValueError(f"unknown {name} {value!r}.{hint}")
 
 
 def near_miss(word: str, choices: Iterable[str]) -> str | None:

@@ -18,7 +18,7 @@ from airfl import _checks, lab
 from airfl.lab.settings.fields import TABLES, Settings
 from airfl.lab.settings.tables import nested, overlay, parse_value
 
-_LISTS = ("schemes", "snr", "metrics")
+_LISTS = ("schemes", "snr", "metrics", "client_sizes", "drop_columns", "keep_columns")
 _FLAG_TYPES: dict[Any, type] = {
     kind: base for base in (int, float, bool) for kind in (base, base | None)
 }
@@ -116,7 +116,7 @@ def _setting(name: str, value: Any) -> Any:
     table: dict[str, Any] = {}
     for assignment in value:
         key, equals, text = assignment.partition("=")
-        if name == "compression" and not equals:
+        if name in ("compression", "client") and not equals:
             key, equals, text = "type", "=", key
         key, by_label = key.strip(), name in ("scheme", "override")
         if not equals or (by_label and "." not in key):

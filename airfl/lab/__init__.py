@@ -4,14 +4,25 @@ from typing import TYPE_CHECKING
 
 from airfl import _lazy
 
-__all__ = ["Config", "Results", "Task", "compare", "load_results", "write_report"]
+__all__ = [
+    "Client",
+    "Config",
+    "Results",
+    "Server",
+    "Task",
+    "Turn",
+    "compare",
+    "load_results",
+    "write_report",
+]
 
 if TYPE_CHECKING:
+    from airfl.lab.report.display import Results
     from airfl.lab.report.files import write_report
     from airfl.lab.report.joining import load_results
-    from airfl.lab.report.results import Results
     from airfl.lab.settings.config import Config
     from airfl.lab.sweep.comparison import compare
+    from airfl.lab.training.client import Client, Server, Turn
     from airfl.lab.training.task import Task
 else:
     __getattr__ = _lazy.exports(
@@ -19,9 +30,10 @@ else:
         {
             "report.files": "write_report",
             "report.joining": "load_results",
-            "report.results": "Results",
+            "report.display": "Results",
             "settings.config": "Config",
             "sweep.comparison": "compare",
+            "training.client": "Client Server Turn",
             "training.task": "Task",
         },
     )

@@ -29,7 +29,12 @@ COMPRESSIONS: dict[str, type] = {
     "top-k": airfl.TopK,
     "error-feedback": airfl.ErrorFeedback,
 }
-SCALINGS = {"whiten": airfl.Whiten(), "minmax": airfl.MinMax(), "fixed": airfl.FixedRange(-1, 1)}
+SCALINGS = {
+    "whiten": airfl.Whiten(),
+    "rms": airfl.RMS(),
+    "minmax": airfl.MinMax(),
+    "fixed": airfl.FixedRange(-1, 1),
+}
 PARTS: dict[str, type] = {"ofdm": airfl.OFDM, "surface": airfl.Surface}  # of a channel
 _OWN_CLASSES: dict[str, type] = {"power_control": airfl.Policy, "fading": airfl.Propagation}
 CHANNEL_OPTIONS = [f.name for f in dataclasses.fields(airfl.Channel) if f.init][1:]

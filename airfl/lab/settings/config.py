@@ -17,10 +17,12 @@ from airfl.lab.settings.fields import BASELINE, NAMES, Settings
 from airfl.lab.settings.importing import reference
 from airfl.lab.settings.tables import items, line_of_text
 from airfl.lab.training import objectives, optimizers, strategies
+from airfl.lab.training.client import client_table
 from airfl.lab.training.models import MODELS
 
 MAX_RUNS = 100_000
 
+_DEALING = ("partition", "client_column", "client_sizes", "imbalance")
 _NEEDS_PARTITION = {"alpha": "dirichlet", "shards": "shards"}
 
 
@@ -57,6 +59,7 @@ class Config(Settings):
             snr=tuple(sorted({_checks.snr("snr", _decibels(item)) for item in snrs})),
             seeds=_checks.whole("seeds", self.seeds, 1, MAX_RUNS),
             dataset=self.dataset if known else given(self.dataset),
+            client=client_table(self.client),
             title=line_of_text("title", self.title),
             target=None if self.target is None else _checks.number("target", self.target, 0),
             sweep=sweep,
@@ -182,7 +185,6 @@ class Config(Settings):
     def _check_training(self) -> None:
         strategy = reference("strategy", self.strategy, strategies.STRATEGIES)
         loss = None if self.loss is None else reference("loss", self.loss, objectives.LOSSES)
-        metrics = () if self.metrics in ((), []) else items("metrics", self.metrics)
         _checks.store(
             self,
             rounds=_checks.whole("rounds", self.rounds, 1, 1_000_000),
@@ -190,7 +192,8 @@ class Config(Settings):
             model=reference("model", self.model, MODELS),
             participation=_checks.positive("participation", self.participation, 1),
             local_epochs=_checks.whole("local_epochs", self.local_epochs, 1, 10_000),
-            batch_size=_checks.whole("batch_size", self.batch_size, 1, 2**31),
+            batch_size=_batch_size(self.batch_size),
+            evaluate_every=_checks.whole("evaluate_every", self.evaluate_every),
             optimizer=reference("optimizer", self.optimizer, optimizers.OPTIMIZERS),
             optimizer_options=tables.checked_table("optimizer_options", self.optimizer_options),
             learning_rate=_checks.positive("learning_rate", self.learning_rate, 1e38),
@@ -199,13 +202,22 @@ class Config(Settings):
             schedule=reference("schedule", self.schedule, optimizers.SCHEDULES),
             loss=loss,
             task=objectives.task_of(self.task, loss),
-            metrics=tuple(reference("metric", name, objectives.METRICS) for name in metrics),
+            metrics=tuple(
+                reference("metric", name, objectives.METRICS)
+                for name in _listed("metrics", self.metrics)
+            ),
             strategy=strategy,
             strategy_options=strategies.options_of(strategy, self.strategy_options),
             weights=None if self.weights is None else reference("weights", self.weights, ()),
             device=_device(self.device),
             threads=_checks.whole("threads", self.threads, 1, 1024),
         )
+        if self.local_steps is not None:
+            _checks.store(
+                self, local_steps=_checks.whole("local_steps", self.local_steps, 1, 10**6)
+            )
+            if self.local_epochs != 1:
+                raise ValueError("give local_steps or local_epochs, not both")
         if self.target is not None and self.target > 1 and not self.regression:
             raise ValueError(f"target is an accuracy from 0 to 1 (got {self.target:g})")
 
@@ -215,8 +227,13 @@ class Config(Settings):
                 raise TypeError(f"{name} must be true or false (got {getattr(self, name)!r})")
         if self.image_size is not None:
             _checks.whole("image_size", self.image_size, 4, 4096)
-        if self.label_column is not None:
-            _checks.store(self, label_column=line_of_text("label_column", str(self.label_column)))
+        _checks.store_optional(
+            self,
+            **dict.fromkeys(
+                ("label_column", "client_column"), lambda name, v: line_of_text(name, str(v))
+            ),
+            decimal_mark=lambda name, value: _checks.choice(name, value, ".,"),
+        )
         if self.validation is not None:
             _checks.store(self, validation=_checks.positive("validation", self.validation, 0.9))
         if not isinstance(self.dataset, GivenData):
@@ -224,7 +241,13 @@ class Config(Settings):
         _checks.store(
             self,
             data_dir=line_of_text("data_dir", self.data_dir),
-            partition=_checks.choice("partition", self.partition, PARTITIONS),
+            partition=reference("partition", self.partition, PARTITIONS),
+            client_sizes=tuple(
+                _checks.positive("client_sizes", _number(size))
+                for size in _listed("client_sizes", self.client_sizes)
+            ),
+            drop_columns=tuple(map(str, _listed("drop_columns", self.drop_columns))),
+            keep_columns=tuple(map(str, _listed("keep_columns", self.keep_columns))),
             alpha=_checks.number("alpha", self.alpha, 1e-3, 1e6),
             shards=_checks.whole("shards", self.shards, 1, 10_000),
             imbalance=_checks.number("imbalance", self.imbalance, 0, 10),
@@ -232,6 +255,17 @@ class Config(Settings):
         for name, partition in _NEEDS_PARTITION.items():
             if getattr(self, name) != getattr(Config, name) and self.partition != partition:
                 raise ValueError(f"{name} has no effect without partition = {partition!r}")
+        if self.client_sizes and len(self.client_sizes) != self.clients:
+            raise ValueError(
+                f"client_sizes must have size {self.clients} (got {len(self.client_sizes)})"
+            )
+        chosen = [name for name in _DEALING if getattr(self, name) != getattr(Config, name)]
+        if self.partition == "shards" or (self.partition == "dirichlet" and not self.client_sizes):
+            chosen = chosen if self.client_column else chosen[1:]  # these take sizes
+        if len(chosen) > 1:
+            raise ValueError(
+                f"{chosen[0]} and {chosen[1]} both say who holds the examples: give one"
+            )
 
     def _check_radio(self) -> None:
         channel = self.built_channel(self.snr[0], 0)
@@ -248,6 +282,20 @@ class Config(Settings):
             scaling=_checks.choice("scaling", self.scaling, catalog.SCALINGS),
             send=_checks.choice("send", self.send, ("updates", "weights")),
         )
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    return [] if isinstance(value, tuple | list) and not value else items(name, value)
+
+
+def _number(value: Any) -> Any:
+    return tables.parse_value(value) if isinstance(value, str) else value
+
+
+def _batch_size(value: Any) -> int | str:
+    if isinstance(value := _number(value), str):
+        return _checks.choice("batch_size", value, ["full"])
+    return _checks.whole("batch_size", value, 1, 2**31)
 
 
 def _decibels(value: Any) -> Any:

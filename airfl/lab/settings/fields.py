@@ -4,7 +4,8 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 BASELINE = "ideal"  # the label that no compression touches
-BY_CLIENT = "by_client"  # where a run's last row keeps what each client spent
+# Where a run's last row keeps what each client spent, and the files that the user's code read.
+BY_CLIENT, FILES = "by_client", "files_read"
 DEFAULT_SCHEMES = ("ideal", "analog", "digital", "adaptive", "hybrid")
 # These say where and how a sweep runs, and leave its numbers alone.
 EXECUTION_KEYS = ("out", "jobs", "ray", "save_models")
@@ -20,6 +21,8 @@ CODE_KEYS = (
     "type",
     "power_control",
     "fading",
+    "partition",
+    "client",
     "compression",
 )
 
@@ -53,17 +56,24 @@ class Settings:
     download: bool = setting(True, "Whether to fetch a missing public data set.", of_study=True)
     image_size: int | None = setting(None, "Resize and crop an image folder to this square.")
     label_column: str | None = setting(None, "Of a table. Default: label, or else the last.")
+    client_column: str | None = setting(None, "Of a table: says which client holds each row.")
+    drop_columns: Any = setting((), "Of a table: columns that are no inputs.")
+    keep_columns: Any = setting((), "Of a table: inputs that would be taken for ids.")
+    decimal_mark: str | None = setting(None, "Of a table: . or , where its numbers leave doubt.")
     standardize: bool | None = setting(None, "Default: all inputs but rows of integers.")
     task: str | None = setting(None, "classification or regression. Default: as the loss says.")
     validation: float | None = setting(None, "Evaluate on this share of the training set instead.")
     model: Any = setting("mlp", "mlp, cnn, resnet18, module:name or file.py:name.")
-    partition: str = setting("iid", "iid, dirichlet or shards.")
+    partition: Any = setting("iid", "iid, dirichlet, shards or file.py:name.")
     alpha: float = setting(0.3, "Concentration of the dirichlet partition.")
     shards: int = setting(2, "Label shards a client in the shards partition.")
     imbalance: float = setting(0.0, "Standard deviation of the log of client sizes.")
+    client_sizes: Any = setting((), "Each client's number or share of the examples.")
     participation: float = setting(1.0, "Share of the clients that train in a round.")
     local_epochs: int = setting(1, "Passes over its data that a client makes in a round.")
-    batch_size: int = setting(32, "Local batch size.")
+    local_steps: int | None = setting(None, "Batches a round, in place of local_epochs.")
+    batch_size: Any = setting(32, "Local batch size, or full for all of a client's data.")
+    evaluate_every: int = setting(1, "Rounds between evaluations. The last is always evaluated.")
     optimizer: Any = setting("sgd", "sgd, adam, adamw, rmsprop, adagrad or file.py:name.")
     learning_rate: float = setting(0.1, "Of the clients' optimizer.")
     momentum: float = setting(0.0, "Of the clients' optimizer, which restarts each round.")
@@ -75,7 +85,7 @@ class Settings:
         "fedavg", "Or fedprox, fedavgm, fedadam, fedyogi, fedadagrad, file.py:name."
     )
     weights: Any = setting(None, "file.py:name, for a strategy that averages by itself.")
-    scaling: str = setting("whiten", "whiten, minmax, or fixed for the range -1 to 1.")
+    scaling: str = setting("whiten", "whiten, rms, minmax, or fixed for the range -1 to 1.")
     send: str = setting("updates", "What clients send: updates or weights.")
     side_information: str = setting("counted", "Or free, as most papers assume.")
     device: str = setting("cpu", "Torch device for training, such as cuda.")
@@ -88,6 +98,7 @@ class Settings:
     channel: Any = setting({}, "A channel option, as in fading=rayleigh. Repeatable.")
     cell: Any = setting({}, "A cell's option, as in power_dbm=10; it replaces snr. Repeatable.")
     compression: Any = setting({}, "As in type=random-k, and then keep=0.1. Repeatable.")
+    client: Any = setting({}, "Own local training: file.py:Class, and then its options.")
     strategy_options: Any = setting({}, "A strategy's option, as in eta=0.01. Repeatable.")
     optimizer_options: Any = setting({}, "An optimizer's option, as in eps=1e-6. Repeatable.")
     sweep: Any = setting({}, "An axis, as in clients=10,20. Repeatable.", of_study=True)

@@ -29,6 +29,8 @@ def read_settings(path: Path) -> dict[str, Any]:
         table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}{_advice(text, str(error))}") from None
+    if not table:
+        raise ValueError(f"{path} holds no setting. To run the default study, name no file")
     for key, value in table.items():
         if "\ufffd" in f"{key}{value}":
             raise ValueError(

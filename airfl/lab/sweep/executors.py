@@ -1,17 +1,21 @@
 """Where runs execute: here, in worker processes, or on a Ray cluster. All give the same rows."""
 
+import math
 import multiprocessing
 import os
 import pickle
 import signal
 import socket
 import threading
+import time
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -24,6 +28,8 @@ from airfl.lab.training.run import Trained, train_run
 Finished = Generator[tuple[Job, Trained], None, None]
 Data = Mapping[tuple[Any, ...], Dataset]
 
+_WORTH_TIMING = 500  # rounds
+
 _worker_data: dict[tuple[Any, ...], Dataset] = {}
 
 
@@ -34,6 +40,15 @@ class Workers:
         if ray is not None and count > 1:
             raise ValueError(f"set jobs or ray, not both (got jobs={count}, ray={ray!r})")
         self._count, self._ray = count, None if ray is None else check_ray(str(ray))
+
+    def expected_seconds(self, jobs: Sequence[Job], data: Data) -> float:
+        """Time a round of a few jobs, if there are enough rounds to make that worth its while."""
+        rounds = sum(job.config.rounds for job in jobs)
+        if self._ray or rounds < _WORTH_TIMING:
+            return 0.0
+        sample = {job.run.label: job for job in jobs[:: math.ceil(len(jobs) / 100)]}
+        taken = [_round_seconds(job, data) for job in sample.values()]
+        return fmean(taken) * rounds / min(self._count, len(jobs), os.cpu_count() or 1)
 
     def run(
         self, jobs: Sequence[Job], data: Data, keep_models: bool, on_round: Callable[[], None]
@@ -47,6 +62,14 @@ class Workers:
             for job in jobs:
                 own = data[data_key(job.config)]
                 yield job, train_run(job.config, job.run, own, keep_models, on_round)
+
+
+def _round_seconds(job: Job, data: Data) -> float:
+    times: list[float] = []
+    config = replace(job.config, rounds=3)  # the first warms up, and the last is evaluated
+    own = data[data_key(config)]
+    train_run(config, job.run, own, False, lambda: times.append(time.perf_counter()))
+    return times[1] - times[0] if len(times) > 1 else 0.0
 
 
 def run_in_processes(jobs: Sequence[Job], keep_models: bool, count: int) -> Finished:

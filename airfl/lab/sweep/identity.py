@@ -16,7 +16,14 @@ Setup = dict[str, Any]
 
 CODE = "code "  # how a setup's value begins where it stands for the user's code
 
-_IN_THE_CHECKSUM = ("dataset", "image_size", "label_column")
+_IN_THE_CHECKSUM = (
+    "dataset",
+    "image_size",
+    "label_column",
+    "drop_columns",
+    "keep_columns",
+    "decimal_mark",
+)
 _OF_THE_RADIO = ("channel", "cell", "scaling", "send", "side_information")
 _by_file: dict[str, tuple[Any, str]] = {}
 
@@ -57,7 +64,13 @@ def revision_of(setup: Setup) -> int:
     )
     plain = not setup.get("cell") and channel.keys() <= {"coherence", "symbol_rate"}
     quantized = remembers and scheme not in ("ideal", "analog")
-    return int(not plain or scheme == "coded" or bool(quantized))
+    scaled = (
+        setup.get("task") == "regression"
+        and CODE not in setup.get("loss", "")
+        and setup.get("standardize", True)
+    )
+    own_average = scheme != "ideal" and (CODE in setup.get("strategy", "") or "weights" in setup)
+    return int(any([not plain, scheme == "coded", quantized, scaled, own_average]))
 
 
 def is_outdated(setup: Setup) -> bool:

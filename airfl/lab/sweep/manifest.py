@@ -15,7 +15,7 @@ from airfl.lab.sweep.identity import CODE, Setup, digest, setup_of
 
 FORMAT = 2
 
-_NOT_SETTINGS = ("format_1", "first_weights", "revision")
+_NOT_SETTINGS = ("format_1", "first_weights", "frozen_statistics", "revision")
 
 Manifest = dict[str, Any]
 

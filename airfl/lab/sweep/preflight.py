@@ -1,6 +1,7 @@
 """Try each part of a study once, so that a mistake shows before any training starts."""
 
 import warnings
+from collections import UserDict
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,9 +15,19 @@ from airfl.lab.settings import catalog
 from airfl.lab.settings.config import Config, Run
 from airfl.lab.settings.tables import plain
 from airfl.lab.sweep.fingerprint import fingerprint
-from airfl.lab.training.models import MODELS
+from airfl.lab.training.models import MODELS, frozen_statistics
 from airfl.lab.training.run import isolated, strategy_of
 from airfl.lab.training.task import Task
+
+
+class _AnyReport(UserDict[str, float]):
+    """Stands for whatever metric a policy may read."""
+
+    def __contains__(self, key: object) -> bool:
+        return True
+
+    def __missing__(self, key: str) -> float:
+        return 1.0
 
 
 def check_device(device: str) -> None:
@@ -35,11 +46,13 @@ def check_training(config: Config, data: Dataset) -> tuple[str, dict[str, str]]:
         _attempt("training cannot start", task.rehearse)
         name = f"strategy {plain(config.strategy)!r} cannot be built"
         _attempt(name, lambda: strategy_of(config, Run(config.schemes[0], config.snr[0], 0)))
-    further = {}
+    further: dict[str, str] = {}
     if config.model not in list(MODELS):
         # They may come from a file. Half precision hides how another CPU would round them.
         weights = to_arrays(task.initial_arrays).values()
         further["first_weights"] = fingerprint([torch.tensor(w).half() for w in weights])
+    if frozen_statistics(task.clients.model):
+        further["frozen_statistics"] = "kept"
     return task.data.describe(), further
 
 
@@ -51,10 +64,11 @@ def check_radio(config: Config, label: str) -> None:
         config.built_channel(config.snr[0], 0),
         config.built_compression(label),
     )
+    reports = [_AnyReport()] * config.clients
     air = airfl.Aggregator(*parts, catalog.SCALINGS[config.scaling])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a few values say nothing of mean power
-        _attempt(f"scheme {label!r} cannot run", lambda: air(probe))
+        _attempt(f"scheme {label!r} cannot run", lambda: air(probe, reports=reports))
 
 
 def _attempt(failure: str, action: Callable[[], Any]) -> None:

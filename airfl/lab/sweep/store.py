@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -85,6 +86,12 @@ class Folder:
             raise ValueError(f"{path} is not the run that its name says; restore or remove it")
         rows: list[Row] = content["rows"]
         return rows
+
+    def set_aside(self, entry: Entry) -> None:
+        """Rename a run's files, so that it trains again and nothing is lost."""
+        for path in filter(None, (self.file_of(entry), self.model_path(entry))):
+            if path.is_file():
+                path.rename(path.with_suffix(f".stale-{time.time_ns()}{path.suffix}"))
 
     def save(self, entry: Entry, rows: list[Row], model: bytes | None) -> None:
         """Record a finished run, with all that identifies it. One that is there already stays."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from airfl.lab import files
 from airfl.lab.data.dataset import Dataset
 from airfl.lab.settings import axes, tables
 from airfl.lab.settings.config import MAX_RUNS, Config, Run
@@ -32,6 +33,7 @@ class Study:
     def __init__(self, config: Config, trains_here: bool) -> None:
         self.config, self._trains_here, self._runs = config, trains_here, config.runs()
         self.data: dict[tuple[Any, ...], Dataset] = {}
+        self.files: dict[str, set[str]] = {}  # by setup: those read while it was tried
         self.accounts: dict[str, None] = {}
         self._setups: dict[str, identity.Setup] = {}
         self._digests: dict[tuple[int, str], str] = {}
@@ -50,13 +52,19 @@ class Study:
         ]
 
     def jobs(self, trials: Sequence[Job], rows: Mapping[str, list[Row]]) -> list[Job]:
-        """Return the study's runs, each with the values that did best in its `trials`."""
+        """Return the study's runs, each with the values that did best in its finished `trials`."""
         best: dict[Run, dict[str, Any]] = {}
         choices = [axes.values_at(self.config.tune, c) for c in axes.points(self.config.tune)]
         for first in range(0, len(trials), len(choices)):
-            ranks = [_rank(rows[job.entry.id][-1]) for job in trials[first : first + len(choices)]]
-            best[replace(trials[first].run, seed=0)] = choices[ranks.index(min(ranks))]
-        return [self._job(run, best.get(replace(run, seed=0), {})) for run in self._runs]
+            own = enumerate(trials[first : first + len(choices)])
+            if ranks := {
+                i: _rank(rows[job.entry.id][-1]) for i, job in own if job.entry.id in rows
+            }:
+                best[replace(trials[first].run, seed=0)] = choices[
+                    min(ranks, key=ranks.__getitem__)
+                ]
+        runs = (run for run in self._runs if not trials or replace(run, seed=0) in best)
+        return [self._job(run, best.get(replace(run, seed=0), {})) for run in runs]
 
     def manifest(self, jobs: Sequence[Job]) -> Manifest:
         """Return the record of a folder that is to hold `jobs`."""
@@ -68,7 +76,11 @@ class Study:
         held_out = {"validation": self.config.validation or _HELD_OUT} if trial else {}
         config = self.config.variant(run.label, run.point, **tuned, **held_out)
         if (id(config), run.label) not in self._digests:
-            self._digests[id(config), run.label] = self._prepare(config, run.label, trial)
+            if data_key(config) not in self.data:
+                self.data[data_key(config)] = dataset_of(config)
+            with files.watched() as read:
+                self._digests[id(config), run.label] = self._prepare(config, run.label, trial)
+            self.files.setdefault(self._digests[id(config), run.label], set()).update(read)
         point = tables.plain(axes.values_at(self.config.sweep, run.point))
         setup = self._digests[id(config), run.label]
         return Job(
@@ -79,8 +91,6 @@ class Study:
 
     def _prepare(self, config: Config, label: str, trial: bool) -> str:
         """Try a setup, and return its digest."""
-        if data_key(config) not in self.data:
-            self.data[data_key(config)] = dataset_of(config)
         data = self.data[data_key(config)]
         mark = f"{data.checksum:08x}" + (" by sensor" if "sensors" in data.treatment else "")
         settings = config.given() | {"scheme": {label: config.scheme[label]}}

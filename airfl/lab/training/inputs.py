@@ -10,10 +10,16 @@ from torch import Tensor, nn
 
 from airfl.lab.data.dataset import Dataset, load_dataset
 from airfl.lab.data.public import EMBEDDED
+from airfl.lab.data.source import Columns
 from airfl.lab.seeding import seeded_globally
 from airfl.lab.settings.config import Config
 from airfl.lab.settings.tables import plain
 from airfl.lab.training.models import build_model
+
+DATA_SETTINGS = (
+    *("dataset", "data_dir", "download", "image_size", "standardize", "task", "loss"),
+    *("label_column", "client_column", "drop_columns", "keep_columns", "decimal_mark"),
+)
 
 _load_once = lru_cache(maxsize=1)(load_dataset)
 
@@ -21,7 +27,10 @@ _load_once = lru_cache(maxsize=1)(load_dataset)
 def data_key(config: Config) -> tuple[Any, ...]:
     """Return the settings that decide what is read: the arguments of `load_dataset`."""
     how = (config.image_size, config.label_column, config.standardize, config.regression)
-    return config.dataset, config.data_dir, config.download, *how
+    columns = Columns(
+        config.client_column, config.drop_columns, config.keep_columns, config.decimal_mark
+    )
+    return config.dataset, config.data_dir, config.download, *how, columns
 
 
 def dataset_of(config: Config) -> Dataset:
@@ -51,7 +60,7 @@ def outputs_of(model: nn.Module, x: Tensor) -> Tensor:
 
 
 def _forms(data: Dataset, standardize: bool) -> Iterator[Dataset]:
-    """Yield integers before floats, and a grey image before a sequence of vectors."""
+    """Yield integers before floats, and a grey image before a sequence, or one in colour."""
     kinds = [data]
     for form in kinds:
         yield form
@@ -60,6 +69,9 @@ def _forms(data: Dataset, standardize: bool) -> Iterator[Dataset]:
     for form in kinds:
         if form.x_train.ndim == 4 and form.x_train.shape[1] == 1:
             yield replace(form, x_train=form.x_train[:, 0], x_test=form.x_test[:, 0])
+            if form.of_image_files:
+                train, test = (x.expand(-1, 3, -1, -1) for x in (form.x_train, form.x_test))
+                yield replace(form, x_train=train, x_test=test)
 
 
 @torch.enable_grad()

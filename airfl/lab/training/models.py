@@ -110,3 +110,16 @@ def _image(model: str, shape: Shape) -> Shape:
     if len(shape) != 3:
         raise ValueError(f"model {model!r} needs images; try 'mlp' (got inputs of shape {shape})")
     return shape
+
+
+def frozen_statistics(model: nn.Module) -> list[nn.Module]:
+    """Return the layers with running statistics in any part of `model` whose weights are frozen."""
+    frozen = (
+        part
+        for part in model.modules()
+        if (weights := list(part.parameters())) and not any(own.requires_grad for own in weights)
+    )
+    layers = (layer for part in frozen for layer in part.modules())
+    return [
+        layer for layer in dict.fromkeys(layers) if getattr(layer, "track_running_stats", False)
+    ]

@@ -68,10 +68,21 @@ def task_of(task: object, loss: Any) -> str | None:
     return "regression" if "regression" in (task, implied) else None
 
 
-def loss_of(settings: Settings) -> Measure:
-    """Return the loss to train by."""
+def is_built_in(settings: Settings) -> bool:
+    """Return whether the loss is one of airfl's, which may be taken on scaled targets."""
+    return settings.loss is None or settings.loss in list(LOSSES)
+
+
+def loss_of(settings: Settings, gain: float = 1.0) -> Measure:
+    """Return the loss, on `gain` times the outputs. One output a row counts as a column."""
     default = "mse" if settings.task == "regression" else "cross-entropy"
-    return _measure("loss", settings.loss or default, LOSSES)
+    measure = _measure("loss", settings.loss or default, LOSSES)
+
+    def loss(outputs: Tensor, labels: Tensor) -> Any:
+        outputs = outputs[:, None] if outputs.ndim == 1 else outputs
+        return measure(outputs if gain == 1 else gain * outputs, labels)
+
+    return loss
 
 
 def metrics_of(settings: Settings) -> dict[str, Measure]:

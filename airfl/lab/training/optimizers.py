@@ -39,14 +39,20 @@ class LocalOptimizer:
         self._factory = resolve("optimizer", settings.optimizer, OPTIMIZERS)
         self._schedule = resolve("schedule", settings.schedule, SCHEDULES)
 
-    def start(self, model: nn.Module, server_round: int, proximal_mu: float) -> Step:
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is `LocalSGD`."""
+        return self._factory is torch.optim.SGD and not self._settings.optimizer_options
+
+    def rate(self, server_round: int) -> float:
+        """Return a round's learning rate."""
+        factor = self._schedule(server_round, self._settings.rounds)
+        return self._settings.learning_rate * _checks.number("the schedule's factor", factor, 0)
+
+    def start(self, model: nn.Module, rate: float, proximal_mu: float) -> Step:
         """Return the function that takes one step down a loss, with FedProx's pull μ·(w − w₀)."""
         settings = self._settings
-        factor = _checks.number(
-            "the schedule's factor", self._schedule(server_round, settings.rounds), 0
-        )
-        rate = settings.learning_rate * factor
-        if self._factory is torch.optim.SGD and not settings.optimizer_options:
+        if self.is_plain:
             return LocalSGD(model, rate, settings.momentum, proximal_mu, settings.weight_decay).step
 
         weights = [weight for weight in model.parameters() if weight.requires_grad]

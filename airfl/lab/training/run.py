@@ -1,7 +1,9 @@
 """One training run: a real ClientApp and `strategy.start()` on the in-process Grid."""
 
+import gc
 import io
 import logging
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -10,19 +12,24 @@ import torch
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 
-from airfl.flower import InProcessGrid, OverTheAir
+from airfl.flower import OverTheAir
+from airfl.lab import files
 from airfl.lab.data.dataset import Dataset
 from airfl.lab.seeding import seeded_globally
 from airfl.lab.settings import catalog
 from airfl.lab.settings.config import Config, Run
-from airfl.lab.settings.fields import BY_CLIENT
+from airfl.lab.settings.fields import BY_CLIENT, FILES
 from airfl.lab.settings.importing import resolve
+from airfl.lab.training.federation import LabGrid, WithFurther
+from airfl.lab.training.local import Clients
 from airfl.lab.training.strategies import STRATEGIES, build_strategy
 from airfl.lab.training.task import Task
 
 Row = dict[str, Any]
 
 DIVERGED_LOSS = 1e6
+
+_UNTESTED = dict.fromkeys(("accuracy", "loss", "worst_accuracy"), math.nan)
 
 
 class Trained(NamedTuple):
@@ -40,6 +47,7 @@ class _Recording(OverTheAir):
     """Keeps each round's metrics where the evaluation that follows can read them."""
 
     latest_metrics: Row | None = None
+    clients: Clients | None = None
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -52,6 +60,8 @@ class _Recording(OverTheAir):
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         arrays, metrics = super().aggregate_train(server_round, replies)
         self.latest_metrics = {k: v for k, v in (metrics or {}).items() if k != "partition-id"}
+        if arrays is not None and self.clients and isinstance(own := self.strategy, WithFurther):
+            arrays = self.clients.receive(arrays, own.averages, own.examples, server_round)
         return arrays, metrics
 
 
@@ -78,19 +88,24 @@ def train_run(
             return
         model = arrays
         row: Row = {"scheme": run.label, "snr_db": run.snr_db, "seed": run.seed}
-        row |= {"round": server_round, **task.evaluate(server_round, arrays)}
+        latest = strategy.latest_metrics or {}
+        lost = latest.get("left_out") and not latest["clients"]
+        due = lost or server_round == config.rounds or server_round % config.evaluate_every == 0
+        row |= {
+            "round": server_round,
+            **(task.evaluate(server_round, arrays) if due else _UNTESTED),
+        }
         taken = {*row, "plan", "status"}
-        reported = (strategy.latest_metrics or {}).items()
-        row |= {f"train_{key}" if key in taken else key: value for key, value in reported}
+        row |= {f"train_{key}" if key in taken else key: value for key, value in latest.items()}
         rows.append(row | {"plan": str(strategy.last_plan or "")})
         on_round()
-        if not row["loss"] <= ceiling or (row["left_out"] and not row["clients"]):
+        if lost or (due and not row["loss"] <= ceiling):
             raise _Diverged
 
     status = "ok"
-    with isolated(config, run.seed):
+    with isolated(config, run.seed), files.watched() as read:
         task, strategy = Task(config, run.seed, data), strategy_of(config, run)
-        grid = InProcessGrid(task.client_app(), config.clients, raise_errors=True)
+        grid, strategy.clients = LabGrid(task, config.clients), task.clients
         try:
             strategy.start(grid, task.initial_arrays, config.rounds, evaluate_fn=record)
         except _Diverged:
@@ -101,13 +116,16 @@ def train_run(
     rows = [row | {"status": status} for row in rows]
     spending = strategy.aggregator.spending() if not strategy.aggregator.radio.is_ideal else {}
     rows[-1][BY_CLIENT] = [{"client": client, **own} for client, own in sorted(spending.items())]
+    if read:
+        rows[-1][FILES] = files.digests(read)
     return Trained(rows, saved.getvalue() or None)
 
 
 def strategy_of(config: Config, run: Run) -> _Recording:
     """Return the run's strategy, wrapped in its radio."""
+    strategy = build_strategy(config)
     return _Recording(
-        build_strategy(config),
+        WithFurther(strategy) if config.client else strategy,
         config.built(run.label),
         config.built_channel(run.snr_db, run.seed),
         compression=config.built_compression(run.label),
@@ -131,10 +149,15 @@ def isolated(config: Config, seed: int) -> Iterator[None]:
     flower.setLevel(logging.ERROR)
     ours.setLevel(logging.ERROR if config.strategy in list(STRATEGIES) else logging.WARNING)
     torch.set_num_threads(config.threads)
+    # A round makes many small objects, and each full collection would walk all of torch's too.
+    thaws = not gc.get_freeze_count()
+    gc.freeze()
     try:
         with seeded_globally(seed):
             yield
     finally:
+        if thaws:
+            gc.unfreeze()
         flower.setLevel(levels[0])
         ours.setLevel(levels[1])
         torch.set_num_threads(threads)

@@ -32,3 +32,11 @@ class LocalSGD:
                 if self._momentum:
                     gradient = self._velocities[index].mul_(self._momentum).add_(gradient)
                 weight.add_(gradient, alpha=-self._rate)
+
+    def first_step(self, weight: Tensor, gradients: Tensor) -> Tensor:
+        """Return `weight` after one step on each of `gradients`, (clients, ...).
+
+        On a first step the pull is zero, and the velocity is the gradient.
+        """
+        decayed = weight * (1 - self._rate * self._decay) if self._decay else weight
+        return torch.add(decayed, gradients, alpha=-self._rate)

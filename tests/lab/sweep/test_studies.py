@@ -212,3 +212,52 @@ def test_a_stored_run_that_was_since_corrected_is_marked_and_trains_again(tmp_pa
     assert [(run.label, run.snr_db) for run in trained] == [("analog", 0), ("analog", 10)]
     assert not any(entry.outdated for entry in grown.summary)
     assert len(list(folder.glob("runs/*"))) == 4
+
+
+@pytest.mark.parametrize("first_round", [1, 2])
+def test_a_changed_file_that_the_users_code_reads_trains_its_runs_again(
+    tiny, tmp_path, first_round
+):
+    design = tmp_path / "design.txt"
+
+    def schedule(number, rounds):
+        return float(design.read_text()) if number >= first_round else 1
+
+    def losses(text):
+        design.write_text(text)
+        settings = tiny | {"schemes": "ideal", "schedule": schedule, "out": tmp_path / "out"}
+        return [row["loss"] for row in lab.compare(**settings).rows]
+
+    first = losses("0.5")
+    assert losses("0.5") == first
+    with pytest.warns(UserWarning, match="design.txt has changed"):
+        assert losses("0.1") != first
+    assert len(list(tmp_path.glob("out/runs/*"))) == 2
+
+
+@pytest.mark.parametrize(
+    "more", [{"sweep": {"clients": [2, 3]}}, {"tune": {"lr": [0.05, 0.1, 0.2]}}]
+)
+def test_interrupted_tuning_hides_no_finished_run(tiny, tmp_path, monkeypatch, more):
+    study = tiny | {"schemes": "ideal", "sweep": {"clients": [2]}, "tune": {"lr": [0.05, 0.2]}}
+    finished = lab.compare(**study, out=tmp_path / "out").rows
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(executors, "train_run", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        lab.compare(**study | more, out=tmp_path / "out")
+    assert lab.load_results(tmp_path / "out").rows == finished
+
+
+def test_a_long_study_says_how_long_and_an_empty_config_is_refused(
+    tiny, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(executors, "_WORTH_TIMING", 1)
+    monkeypatch.setattr(executors, "_round_seconds", lambda job, data: 30)
+    lab.compare(**tiny)
+    assert "5 runs are to train, which will take about 5 minute" in capsys.readouterr().err
+    (tmp_path / "empty.toml").write_text("# nothing\n")
+    with pytest.raises(ValueError, match="holds no setting"):
+        lab.compare(tmp_path / "empty.toml")

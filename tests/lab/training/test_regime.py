@@ -1,0 +1,185 @@
+"""Few steps a round, clients of one's own, and data that say who holds them."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import db, generator, nmse, normal
+from torch import nn
+
+import airfl
+from airfl import lab
+from airfl.lab.training import local
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+
+X = torch.randn(240, 5, generator=generator())
+Y = (X[:, 0] + X[:, 1] > 0).long()
+SMALL = {
+    "dataset": (X, Y, X, Y),
+    "schemes": "ideal",
+    "standardize": False,
+    "clients": 12,
+    "rounds": 3,
+}
+
+
+def net(*middle):
+    return lambda: nn.Sequential(
+        nn.Linear(5, 8), *[own() for own in middle], nn.Tanh(), nn.Linear(8, 2)
+    )
+
+
+def weights(folder, **settings):
+    results = lab.compare(**SMALL | settings, out=folder, save_models=True)
+    return torch.load(next(iter(results.models.values())))
+
+
+@pytest.mark.parametrize("clients", [3, 12])
+def test_one_full_batch_step_a_round_is_central_gradient_descent(tmp_path, clients):
+    settings = {
+        "model": net(),
+        "batch_size": "full",
+        "local_steps": 1,
+        "imbalance": 1,
+        "clients": clients,
+    }
+    model = net()()
+    model.load_state_dict(
+        lab.Task(lab.Config(**SMALL | settings), 0).initial_arrays.to_torch_state_dict()
+    )
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    for _ in range(3):
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(X), Y).backward()
+        optimizer.step()
+    torch.testing.assert_close(weights(tmp_path, **settings), dict(model.state_dict()))
+
+
+@pytest.mark.parametrize(
+    ("middle", "together"),
+    [((), True), ((nn.Dropout,), False), ((lambda: nn.BatchNorm1d(8),), False)],
+)
+def test_training_together_equals_one_by_one(tmp_path, monkeypatch, middle, together):
+    settings = {"model": net(*middle), "local_steps": 1, "batch_size": 12, "imbalance": 0.7}
+    settings |= {"weight_decay": 0.1, "momentum": 0.5, "strategy": "fedprox", "participation": 0.75}
+    calls, stepped = [], local.Together.stepped
+    monkeypatch.setattr(local.Together, "stepped", lambda *args: calls.append(1) or stepped(*args))
+    at_once = weights(tmp_path / "a", **settings)
+    assert bool(calls) == together
+    monkeypatch.setattr(local, "_TOGETHER_FROM", math.inf)
+    torch.testing.assert_close(at_once, weights(tmp_path / "b", **settings))
+
+
+def test_a_client_has_its_steps_its_state_and_its_metrics():
+    class Counting(lab.Client):
+        def train(self, turn):
+            batches = [x for x, _ in turn.batches()]
+            turn.state["turns"] = turn.state.get("turns", 0) + 1
+            turn.log(
+                steps=len(batches),
+                distinct=len(torch.cat(batches[:4]).unique(dim=0)),
+                turns=turn.state["turns"],
+            )
+            super().train(turn)
+
+    rows = lab.compare(**SMALL, client=Counting(), local_steps=7, batch_size=5, seeds=2).rows
+    found = [row[name] for row in rows for name in ("steps", "distinct", "turns")]
+    assert found == pytest.approx([7, 20, 1, 7, 20, 2, 7, 20, 3] * 2)
+
+
+def test_a_policy_reads_what_clients_log():
+    class Logging(lab.Client):
+        def train(self, turn):
+            turn.log(score=turn.client)
+            super().train(turn)
+
+    class Best(airfl.Policy):
+        def decide(self, view):
+            return airfl.Decision(np.array([[own["score"] > 8] for own in view.reports]) * 1.0, 1.0)
+
+    results = lab.compare(
+        **SMALL | {"schemes": "analog"}, snr=10, client=Logging, channel={"power_control": Best()}
+    )
+    assert results.to_frame("clients")["share_of_rounds"].tolist() == [0] * 9 + [1] * 3
+
+
+def test_evaluating_less_often_changes_no_score():
+    every, some = (lab.compare(**SMALL | {"rounds": 5}, evaluate_every=n).rows for n in (1, 2))
+    assert [row["round"] for row in some if not math.isnan(row["loss"])] == [2, 4, 5]
+    assert [some[i]["loss"] for i in (1, 3, 4)] == [every[i]["loss"] for i in (1, 3, 4)]
+
+
+def test_rms_gives_analog_its_closed_form_error_at_unit_power():
+    x = normal(5, 100_000) ** 3 * torch.tensor([[1], [0.5], [0.2], [1], [0.1]])
+    result = airfl.aggregate(x, airfl.Analog(1), airfl.Channel(0), scaling=airfl.RMS(), seed=0)
+    expected = float(x.square().sum(dim=1).max() / x.sum(dim=0).square().sum())
+    assert db(nmse(result.value, x.sum(dim=0))) == pytest.approx(db(expected), abs=0.1)
+    assert (result.power.max(), result.side_bits) == (pytest.approx(1, rel=1e-4), 5 * 32)
+
+
+@pytest.mark.parametrize(
+    ("settings", "sizes"),
+    [
+        ({"client_sizes": [100, 30, 10]}, [100, 30, 10]),
+        ({"client_sizes": "0.5,0.25,0.25", "partition": "shards"}, [120, 60, 60]),
+        ({"partition": lambda x, y, clients, rng: np.arange(240) // 100}, [100, 100, 40]),
+    ],
+)
+def test_clients_hold_what_they_are_given(settings, sizes):
+    task = lab.Task(lab.Config(**SMALL | {"clients": 3} | settings), 0)
+    assert [
+        task.train(task.initial_arrays, k, 1)["metrics"]["num-examples"] for k in range(3)
+    ] == sizes
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"local_steps": 2, "local_epochs": 2}, "not both"),
+        ({"batch_size": "ful"}, "Did you mean 'full'"),
+        ({"client_sizes": [30] * 12}, "add up to 360"),
+        ({"client_sizes": [3] * 12, "partition": "dirichlet"}, "give one"),
+        ({"partition": lambda x, y, clients, rng: [[0], [1]]}, "examples to 12 clients"),
+        ({"client": dict}, "subclass of airfl"),
+        ({"steps": 1}, r"nearest choices are: local_steps, \w+, \w+$"),
+    ],
+)
+def test_a_mistake_is_named(settings, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        lab.compare(**SMALL | settings)
+
+
+@pytest.mark.parametrize("features", [1, 5, 30])
+def test_regression_trains_in_natural_units_and_is_scored_in_them(features):
+    def row(scale):
+        x = normal(1000, features)
+        data = {"dataset": (x, scale * (8 + x.sum(dim=1))), "loss": "mse", "metrics": "r2,rmse"}
+        return lab.compare(**data, schemes="ideal").rows[-1]
+
+    small, large = row(1), row(1000)
+    assert large["test_r2"] == pytest.approx(small["test_r2"], abs=1e-4)
+    assert large["test_rmse"] == pytest.approx(1000 * small["test_rmse"], rel=1e-3)
+    assert large["test_r2"] > 0.8
+
+
+def test_a_frozen_backbones_statistics_stay_at_home():
+    def model():
+        backbone = nn.Sequential(nn.Linear(5, 64), nn.BatchNorm1d(64)).requires_grad_(False)
+        return nn.Sequential(backbone, nn.Linear(64, 2))
+
+    (row, *_) = lab.compare(**SMALL | {"schemes": "analog"}, snr=10, model=model).rows
+    assert row["side_bits"] == 12 * (32 + 32 + 2 * 9)  # a scale, a weight, and flags
+
+
+def test_grey_scenes_reach_a_model_that_takes_colour(tmp_path):
+    from PIL import Image
+
+    for place in range(20):
+        (tmp_path / "ab"[place % 2]).mkdir(exist_ok=True)
+        Image.new("RGB", (4, 4), (9 * place,) * 3).save(tmp_path / "ab"[place % 2] / f"{place}.png")
+    config = lab.Config(
+        dataset=tmp_path, clients=2, model=lambda: nn.Sequential(nn.Conv2d(3, 2, 4), nn.Flatten())
+    )
+    assert lab.Task(config, 0).data.x_train.shape[1:] == (3, 4, 4)
