@@ -6,6 +6,8 @@ import runpy
 import pytest
 from helpers import ROOT
 
+import airfl
+
 SCRIPTS = sorted(set(ROOT.glob("experiments/*.py")) - {ROOT / "experiments/common.py"})
 PAGES = [ROOT / "README.md", ROOT / "strategies/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -41,3 +43,13 @@ def test_links_lead_to_files_and_headings(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+
+
+@pytest.mark.parametrize(
+    "study", sorted(ROOT.glob("experiments/methods/*.toml")), ids=lambda p: p.stem
+)
+def test_a_gallery_study_runs_and_its_method_uses_public_names_alone(study):
+    results = airfl.lab.compare(study, rounds=2, seeds=1, tune={"learning_rate": [0.05]})
+    assert {row["status"] for row in results.rows} == {"ok"}
+    source = study.with_suffix(".py").read_text("utf-8")
+    assert not re.search(r"from airfl\.|import airfl\.|\w\._[a-z]", source)
