@@ -13,6 +13,7 @@ _HOMES = {
     "link": "Link",
     "compression": "Compression ErrorFeedback LowRank RandomK TopK",
     "sums.functions": "compute",
+    "sums.privacy": "Privacy",
     "sums.result": "Result",
     "scaling": "RMS FixedRange MinMax Whiten",
     "schemes": "Adaptive Analog Coded Digital EnergySum FSKVote Hybrid Ideal Orthogonal Scheme"
@@ -41,6 +42,7 @@ __all__ = [
     "MinMax",
     "Orthogonal",
     "Policy",
+    "Privacy",
     "Propagation",
     "RandomK",
     "Result",
@@ -89,6 +91,7 @@ if TYPE_CHECKING:
     from airfl.sums.aggregation import aggregate
     from airfl.sums.aggregator import Aggregator
     from airfl.sums.functions import compute
+    from airfl.sums.privacy import Privacy
     from airfl.sums.result import Result
 else:
     __getattr__ = _lazy.exports(__name__, _HOMES)

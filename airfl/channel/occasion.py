@@ -33,11 +33,25 @@ class History:
     round: int = 0  # the latest, and its sums so far
     sums: int = 0
     warned: bool = False
+    # Privacy's μ²: of the earlier rounds, and of each group of clients in the latest.
+    loss: float = 0.0
+    losses: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def total_loss(self) -> float:
+        """The most μ² that any client can have lost. It is in one group a round."""
+        return self.loss + max(self.losses.values(), default=0.0)
+
+    def begin(self, number: int) -> None:
+        """Go on to round `number`, unless it has begun."""
+        if self.round != number:
+            self.round, self.sums, self.loss, self.losses = number, 0, self.total_loss, {}
 
     def copy(self) -> "History":
         """Return a history that can go on without changing this one."""
         own = copy.deepcopy({"policy": self.policy, "propagation": self.propagation})
-        return replace(self, accounts=dict(self.accounts), fades=dict(self.fades), **own)  # type: ignore[arg-type]
+        own |= {name: dict(getattr(self, name)) for name in ("accounts", "fades", "losses")}
+        return replace(self, **own)  # type: ignore[arg-type]
 
     def mean_power(self, client: Hashable) -> float:
         """Return a client's mean transmit power over all sums, whether it took part or not."""

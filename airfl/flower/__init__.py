@@ -2,6 +2,7 @@
 
 from airfl.flower.grid import InProcessGrid
 from airfl.flower.legacy import LegacyOverTheAir
+from airfl.flower.median import GeometricMedian
 from airfl.flower.strategy import OverTheAir
 
-__all__ = ["InProcessGrid", "LegacyOverTheAir", "OverTheAir"]
+__all__ = ["GeometricMedian", "InProcessGrid", "LegacyOverTheAir", "OverTheAir"]

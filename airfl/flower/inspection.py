@@ -6,6 +6,7 @@ from flwr.server.strategy import Strategy as LegacyStrategy
 from flwr.serverapp.strategy import Strategy
 
 _EACH_CLIENT = "it needs each client's arrays, and over the air only their sum arrives"
+_ROBUST = f"{_EACH_CLIENT}. With groups=G it gets the sums of G groups of clients"
 _CLIPS = (
     "it needs each client's arrays in order to clip them, and over the air only their sum "
     "arrives; put the DP wrapper outside airfl's wrapper"
@@ -15,8 +16,9 @@ _NO_TENSORS = "it does not send NumPy arrays that could be added up over the air
 # By name, so that one table serves both APIs and any version of Flower.
 _REFUSED = {
     **dict.fromkeys(
-        ("FedMedian", "FedTrimmedAvg", "Krum", "MultiKrum", "Bulyan", "QFedAvg"), _EACH_CLIENT
+        ("FedMedian", "FedTrimmedAvg", "Krum", "MultiKrum", "Bulyan", "GeometricMedian"), _ROBUST
     ),
+    "QFedAvg": _EACH_CLIENT,
     **dict.fromkeys(("FedXgbBagging", "FedXgbCyclic", "FedXgbNnAvg", "FedAvgAndroid"), _NO_TENSORS),
     "DifferentialPrivacyServerSideFixedClipping": _CLIPS,
     "DifferentialPrivacyServerSideAdaptiveClipping": _CLIPS,
@@ -35,15 +37,17 @@ def layers(strategy: Any) -> list[Any]:
 
 
 def flower_names(layer: Any) -> list[str]:
-    """Return the names of Flower's own classes among a strategy's ancestors."""
-    return [kind.__name__ for kind in type(layer).__mro__ if kind.__module__.startswith("flwr.")]
+    """Return the names of Flower's classes, and of ours, among a strategy's ancestors."""
+    homes = ("flwr.", "airfl.flower.")
+    return [kind.__name__ for kind in type(layer).__mro__ if kind.__module__.startswith(homes)]
 
 
-def refuse_unsupported(strategy: Any) -> None:
+def refuse_unsupported(strategy: Any, in_groups: bool) -> None:
     """Raise for a strategy that needs more than a weighted average."""
     for layer in layers(strategy):
         for name in filter(_REFUSED.__contains__, flower_names(layer)):
-            raise TypeError(f"{type(layer).__name__} cannot be wrapped: {_REFUSED[name]}")
+            if not (in_groups and _REFUSED[name] == _ROBUST):
+                raise TypeError(f"{type(layer).__name__} cannot be wrapped: {_REFUSED[name]}")
 
 
 def adds_privacy_noise(strategy: Any) -> bool:

@@ -31,6 +31,7 @@ from airfl.flower.wrapping import Wrapper, unless_weightless
 from airfl.scaling import Scaling
 from airfl.schemes import Scheme
 from airfl.sums.aggregator import Aggregator
+from airfl.sums.privacy import Privacy
 
 
 class LegacyOverTheAir(Wrapper, Strategy):
@@ -55,14 +56,18 @@ class LegacyOverTheAir(Wrapper, Strategy):
         send: str = "updates",
         weights: Weights | None = None,
         apart: Sequence[int] = (),
+        groups: int | None = None,
+        privacy: Privacy | None = None,
     ) -> None:
         if not isinstance(strategy, Strategy):
             raise TypeError(
                 "strategy must be an instance of flwr.server.strategy.Strategy; for "
                 f"flwr.serverapp.strategy use OverTheAir (got {strategy!r})"
             )
-        uplink = Uplink(Aggregator(scheme, channel, compression, scaling, seed), send)
-        super().__init__(strategy, Rounds(uplink, exact, apart, weights))
+        uplink = Uplink(
+            Aggregator(scheme, channel, compression, scaling, seed, privacy=privacy), send
+        )
+        super().__init__(strategy, Rounds(uplink, exact, apart, weights, groups))
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, *args: Any, **kwargs: Any
@@ -145,6 +150,9 @@ def _upload(reply: tuple[ClientProxy, FitRes]) -> Upload:
 
 def _as_heard(upload: Upload) -> tuple[ClientProxy, FitRes]:
     client, result = upload.reply
+    if upload.is_group:
+        own = {key: value for key, value in upload.metrics.items() if key in (result.metrics or {})}
+        result = replace(result, num_examples=upload.metrics["num_examples"], metrics=own)
     changed = {key: to_bytes(array) for key, array in upload.changes.get(MODEL, {}).items()}
     tensors = list((dict(upload.serialized[MODEL]) | changed).values())
     return client, replace(result, parameters=replace(result.parameters, tensors=tensors))

@@ -135,7 +135,8 @@ class Review:
 
     def _carriers(self, key: str) -> Iterator[tuple[Delivery, str]]:
         """Yield each sum that carried the whole of a new array, and its key there."""
-        for delivery in sorted(self._sums.deliveries, key=lambda own: not own.of_model):
+        whole = () if self._sums.in_groups else self._sums.deliveries
+        for delivery in sorted(whole, key=lambda own: not own.of_model):
             for own, name in delivery.names.items():
                 if (
                     name == self._names.get(key)

@@ -15,6 +15,7 @@ from airfl.flower.review import CURE, Review, is_new
 from airfl.flower.screening import MODEL, Malformed, Unusable, Upload, logger, screen
 from airfl.flower.sums import RoundLost, Sums
 from airfl.flower.uplink import Uplink
+from airfl.sums.privacy import Unproved
 
 Weights = Callable[[Mapping[str, Any]], Any]
 Patterns = Sequence[str | int] | str
@@ -29,15 +30,23 @@ class Bypassed(RuntimeError):
 class Rounds:
     """What a wrapper remembers from round to round."""
 
+    groups: int | None = None
     _apart: Sequence[str] = ()
     _ahead: frozenset[str] = frozenset()  # the records that the strategy averages by itself
 
     def __init__(
-        self, uplink: Uplink, exact: Patterns, apart: Patterns, weights: Weights | None
+        self,
+        uplink: Uplink,
+        exact: Patterns,
+        apart: Patterns,
+        weights: Weights | None,
+        groups: int | None,
     ) -> None:
         if weights is not None and not callable(weights):
             raise TypeError(f"weights must be a function of a reply's metrics (got {weights!r})")
         self.uplink, self._weights = uplink, weights
+        if groups is not None:
+            self.groups = _checks.whole("groups", groups, 1, _checks.MAX_CLIENTS)
         self._patterns, self._apart = (
             [own] if isinstance(own, str) else list(map(str, own)) for own in (exact, apart)
         )
@@ -102,7 +111,8 @@ class Rounds:
         """Return the new model, or None if it has to stay, and the radio's metrics."""
         self.awaited, self._latest = None, server_round + self._offset
         self.uplink.aggregator.rounds = self._latest
-        is_own = inspection.has_own_hook(strategy, hook_name)
+        # Under groups a strategy gets only what was received, whatever its hook does.
+        is_own = not self.groups and inspection.has_own_hook(strategy, hook_name)
         # The user's code may work out weights of its own before Flower's averaging needs them.
         weighs = is_own and not self._weights and all(weight_key not in u.metrics for u in uploads)
         odd = screen(uploads, self.model, None if weighs else partial(self._weight, weight_key))
@@ -133,6 +143,8 @@ class Rounds:
                 )
                 if not usable:
                     raise RoundLost("there is no usable reply")
+                if self.groups:
+                    sums.send_in_groups(self.groups, weight_key)
                 everything = MODEL in self._ahead or (is_own and self._weights)
                 self._send_ahead(
                     sums, [n for n in usable[0].records if everything or n in self._ahead]
@@ -148,7 +160,9 @@ class Rounds:
             try:  # the user's code may know what to do with replies of several layouts
                 arrays = attempt({} if is_own else odd)
             except Exception as error:
-                if isinstance(error, RoundLost | Bypassed) or not (odd and is_own and undo()):
+                if isinstance(error, RoundLost | Bypassed | Unproved) or not (
+                    odd and is_own and undo()
+                ):
                     raise
                 arrays = attempt(odd)
         except RoundLost as cause:
@@ -159,7 +173,7 @@ class Rounds:
             logger.warning("airfl left out %s%s: %s", upload.name, also, upload.fault)
         self._trained |= bool(sums.uploads)
         self.last_plan = next((d.plan for d in sums.of_model + sums.deliveries if d.plan), None)
-        return arrays, sums.metrics(left_out=len(uploads) - len(sums.uploads))
+        return arrays, sums.metrics(left_out=len(uploads) - sums.clients)
 
     def _weight(self, key: str, metrics: Mapping[str, Any]) -> Any:
         try:
@@ -171,6 +185,8 @@ class Rounds:
     def _send_ahead(self, sums: Sums, names: Sequence[str]) -> None:
         try:
             sums.send_ahead(names)
+        except Unproved:
+            raise
         except ValueError as cause:
             if not self.uplink.is_exact:
                 raise Bypassed(
@@ -190,6 +206,8 @@ class Rounds:
                 "an average of the replies' arrays"
             )
         unsent = sums.unsent() if sums.deliveries else {}
+        if self.uplink.aggregator.radio.privacy and (bypassed or unsent):
+            raise Unproved("the strategy reads arrays that did not pass Flower's averaging")
         learned = ({MODEL} if bypassed else unsent.keys() - {MODEL}) - self._ahead
         if not learned or sums.is_closed:
             sums.reliable_bits = 8 * sum(unsent.values())

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from airfl.flower.arrays import Arrays
+from airfl.sums.privacy import Unproved
 
 _STATISTIC = re.compile(r"(?:running|moving)_(mean|var)")
 _FLAG_BITS = 2  # for each array: whether the client changed it, and whether it is non-negative
@@ -112,6 +113,24 @@ def route(
     reliable = 8 * sum(senders[0].arrays[key].nbytes for key in precise + integer)
     side_bits = reliable + _FLAG_BITS * len(base) + _WEIGHT_BITS
     return Routes(air, precise, integer, tied, non_negative, side_bits)
+
+
+def private_route(
+    base: Arrays, senders: Sequence[Sender], exact: set[str], known: dict[str, str]
+) -> Routes:
+    """Send every array that can go over the air: which of them changed would itself tell."""
+    kept = [
+        k
+        for k, a in base.items()
+        if k in exact or k in known or a.dtype.kind not in "fc" or not np.isfinite(a).all()
+    ]
+    changed = route({key: base[key] for key in kept}, senders, set(kept), known)
+    for key in changed.exact + changed.integer:
+        raise Unproved(
+            f"array {key!r} would be sent exactly, with no noise. Leave it unchanged; in place of "
+            "BatchNorm use GroupNorm"
+        )
+    return Routes([key for key in base if key not in kept], [], [], {}, [], _WEIGHT_BITS)
 
 
 def mean_dtype(key: str, base: Arrays, senders: Sequence[Sender]) -> np.dtype:

@@ -42,6 +42,7 @@ class Upload:
     weight: float | None = None
     fault: Unusable | None = None
     changes: Mapping[str, Arrays] = field(default_factory=dict)
+    is_group: bool = False  # if so, `metrics` take the place of the reply's
 
     def replacing(self, changes: Mapping[str, Arrays]) -> "Upload":
         """Return the reply as the strategy is to get it, with some arrays of some records new."""

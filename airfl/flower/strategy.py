@@ -24,6 +24,8 @@ from airfl.flower.wrapping import Wrapper, unless_weightless
 from airfl.scaling import Scaling
 from airfl.schemes import Scheme
 from airfl.sums.aggregator import Aggregator
+from airfl.sums.cheating import AMPLITUDE, CLAIMED_SIZE
+from airfl.sums.privacy import Privacy
 
 
 class OverTheAir(Wrapper, Strategy):
@@ -36,7 +38,7 @@ class OverTheAir(Wrapper, Strategy):
     ----------
     strategy : flwr.serverapp.strategy.Strategy
         One that needs only weighted averages of the arrays, such as FedAvg or FedAdam.
-    scheme, channel, compression, scaling
+    scheme, channel, compression, scaling, privacy
         As for `airfl.Aggregator`.
     seed : int
         With the round's number, fixes rotation, fading and noise.
@@ -52,6 +54,9 @@ class OverTheAir(Wrapper, Strategy):
         For a strategy that averages by itself: from a reply's metrics to its weight, or to 0.
     weighted_by_key : str, optional
         The metric that holds a client's weight. By default, the wrapped strategy's.
+    groups : int, optional
+        Deal the clients into so many groups each round. Each is one sum, and one reply to the
+        strategy, which may then be a robust one, such as FedMedian.
     """
 
     def __init__(
@@ -68,6 +73,8 @@ class OverTheAir(Wrapper, Strategy):
         weights: Weights | None = None,
         weighted_by_key: str | None = None,
         apart: Sequence[str] = (),
+        groups: int | None = None,
+        privacy: Privacy | None = None,
     ) -> None:
         if not isinstance(strategy, Strategy):
             raise TypeError(
@@ -79,8 +86,10 @@ class OverTheAir(Wrapper, Strategy):
         if weighted_by_key and weighted_by_key != _setting(strategy, "weighted_by_key", None):
             weights = itemgetter(weighted_by_key)
         self._faults: list[set[str]] = []  # for each round of a run; empty if a reply was usable
-        uplink = Uplink(Aggregator(scheme, channel, compression, scaling, seed), send)
-        super().__init__(strategy, Rounds(uplink, exact, apart, weights))
+        uplink = Uplink(
+            Aggregator(scheme, channel, compression, scaling, seed, privacy=privacy), send
+        )
+        super().__init__(strategy, Rounds(uplink, exact, apart, weights, groups))
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, *args: Any, **kwargs: Any
@@ -216,6 +225,8 @@ class OverTheAir(Wrapper, Strategy):
                 record = copied(record)
                 if changes := upload.changes.get(MODEL if name == main else name):
                     record.update(to_record(changes))
+                if upload.is_group and isinstance(record, MetricRecord):
+                    record = MetricRecord({k: v for k, v in upload.metrics.items() if k in record})
                 if isinstance(record, MetricRecord) and len(metrics_names) == upload.reports == 1:
                     name = metrics_names[0]
                 records[arrays_name if name == main else name] = record
@@ -280,7 +291,8 @@ def _validate(replies: list[RecordDict], *args: Any, **kwargs: Any) -> None:
     """Stand in for Flower's check, which ends the run on a metric that only some clients report."""
     forms = [_form(_reported(reply)) for reply in replies]
     if uneven := {key for key, _ in set.union(*forms) - set.intersection(*forms)}:
-        logger.warning("airfl leaves out metrics that not all clients report: %s", sorted(uneven))
+        if named := sorted(uneven - {AMPLITUDE, CLAIMED_SIZE}):
+            logger.warning("airfl leaves out metrics that not all clients report: %s", named)
         for record in (record for reply in replies for record in reply.metric_records.values()):
             for key in uneven:
                 record.pop(key, None)

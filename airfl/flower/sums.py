@@ -8,12 +8,13 @@ from itertools import count
 
 import numpy as np
 
-from airfl.flower import evidence, metrics, routing
+from airfl.flower import evidence, groups, metrics, routing
 from airfl.flower.arrays import Arrays, shapes
 from airfl.flower.detours import Foreign
 from airfl.flower.routing import Sender
 from airfl.flower.screening import MODEL, Unusable, Upload, checked_weight
 from airfl.flower.uplink import Delivery, Uplink
+from airfl.sums.privacy import Unproved
 
 _DELTA_MARGIN = 4  # 6 dB: below it, replies that are merely far from the model stay updates
 
@@ -47,7 +48,9 @@ class Sums:
         self._thread, self._lock, self._further = threading.get_ident(), threading.Lock(), count(1)
         self.deliveries: list[Delivery] = []
         self.is_closed = self.took_for_deltas = self._has_first = False
-        self.reliable_bits = 0
+        self.reliable_bits = self._group = 0
+        self.clients, self.in_groups = len(uploads), False
+        self._is_private = bool(uplink.aggregator.radio.privacy)
 
     @property
     def of_model(self) -> list[Delivery]:
@@ -60,6 +63,8 @@ class Sums:
 
         Any average that the strategy then takes of them carries that error.
         """
+        if names and self._is_private:
+            raise Unproved("the strategy averages by itself, and so gets each client's update")
         errors: dict[str, Arrays] = {}
         for name in names:
             before = len(self.deliveries)
@@ -77,7 +82,33 @@ class Sums:
                 for u in self.uploads
             ]
             vars(self).pop("_by_content", None)
-        self.is_closed = MODEL in names
+        self.is_closed |= MODEL in names
+
+    def send_in_groups(self, number: int, weight_key: str) -> None:
+        """Send each group's sums, and put one upload a group in the place of the clients'."""
+        weighty = sorted(
+            (own for own in self.uploads if own.weight),
+            key=lambda u: _Place(Sender(u.records[MODEL], u.weight or 0, u.partition, u.node, {})),
+        )
+        hands = groups.dealt(weighty, number, self._uplink.aggregator.rng(self._number))
+        heard, cause = [], RoundLost("the total weight is zero")
+        for self._group, members in enumerate(hands):
+            self._has_first, self._further = False, count(1)
+            try:
+                received = {
+                    name: self._send(
+                        self._senders([(u.records[name], u.weight, u) for u in members]),
+                        name != MODEL,
+                    )
+                    for name in members[0].records
+                }
+                heard.append(groups.standing_for(members, received, weight_key))
+            except RoundLost as lost:  # the other groups may do
+                cause, self.clients = lost, self.clients - len(members)
+        if not heard:
+            raise cause
+        self.uploads, self.is_closed, self.in_groups = heard, True, True
+        vars(self).pop("_by_content", None)
 
     def average(self, terms: Terms) -> Arrays:
         """Stand in for Flower's averaging: return the weighted average as it is received."""
@@ -133,10 +164,13 @@ class Sums:
         if self.deliveries:
             parts.append(metrics.of_errors(e for own in main for e in own.errors.values()))
             parts += [{"clients": len(own.senders)} for own in self.deliveries]
+            parts += [{"clients": self.clients}] * self.in_groups
+        if air.radio.privacy:
+            parts.append({"epsilon": air.epsilon or 0.0})
         for number, own in enumerate((d for d in others if d.errors), start=2):
             parts.append({f"nmse_{number}": metrics.of_errors(own.errors.values())["nmse"]})
         if self.reliable_bits and self.deliveries:
-            when = self._number, next(self._further)
+            when = self._number, next(self._further), 0
             parts.append(
                 self._uplink.send_reliably(self.deliveries[0].senders, self.reliable_bits, *when)
             )
@@ -160,7 +194,7 @@ class Sums:
         base = {key: evidence.corner(self._model[name], first[key]) for key, name in names.items()}
         of_model = self._uplink.send != "deltas"
         margin = 1 if any(d.of_model for d in self.deliveries) else _DELTA_MARGIN
-        if of_model and evidence.look_like_deltas(first, base, margin):
+        if of_model and not self._is_private and evidence.look_like_deltas(first, base, margin):
             of_model, self.took_for_deltas = False, True
         # Arrays that the model lacks, such as control variates, have a scale of their own too.
         parts: dict[int, Arrays] = {}
@@ -184,14 +218,15 @@ class Sums:
     ) -> Arrays:
         exact = {key for key, name in names.items() if name in self._exact}
         known = {k: self._statistics[name] for k, name in names.items() if name in self._statistics}
-        routes, of_model = routing.route(base, senders, exact, known), of_model and bool(names)
+        route = routing.private_route if self._is_private else routing.route
+        routes, of_model = route(base, senders, exact, known), of_model and bool(names)
         delivery = Delivery(
             senders, routes if of_model else replace(routes, non_negative=[]), base, names, of_model
         )
         # Sum 0 is the model's, even where further records were sent before it.
         index = next(self._further) if self._has_first or not names else 0
         self._has_first |= bool(names)
-        self._uplink.deliver(delivery, self._number, index)
+        self._uplink.deliver(delivery, self._number, index, self._group)
         self.deliveries.append(delivery)
         if delivery.failure:
             raise RoundLost(delivery.failure)

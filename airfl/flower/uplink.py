@@ -46,7 +46,10 @@ class Uplink:
         self.aggregator, self.send = aggregator, _checks.choice("send", send, SENDS)
         if self.send == "weights" and aggregator.compression:
             raise ValueError("a compression works on updates or deltas (got send='weights')")
-        self.is_exact = aggregator.radio.is_ideal and aggregator.compression is None
+        if self.send == "weights" and aggregator.radio.privacy:
+            raise ValueError("privacy clips updates or deltas (got send='weights')")
+        radio = aggregator.radio
+        self.is_exact = radio.is_ideal and not (aggregator.compression or radio.privacy)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_room": None}
@@ -54,8 +57,8 @@ class Uplink:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"aggregator": state.pop("aggregators", [None])[0]} | state)
 
-    def deliver(self, delivery: Delivery, number: int, index: int) -> None:
-        """Fill in `delivery`, the `index`-th sum of round `number`."""
+    def deliver(self, delivery: Delivery, *when: int) -> None:
+        """Fill in `delivery`. `when` is its round, its place among its group's sums, its group."""
         senders, routes, base = delivery.senders, delivery.routes, delivery.base
         dtypes = {key: routing.mean_dtype(key, base, senders) for key in base}
         with np.errstate(over="ignore", invalid="ignore"):  # overflow is reported below
@@ -63,9 +66,9 @@ class Uplink:
             average |= {key: routing.integer_mean(key, senders) for key in routes.integer}
             if routes.air:
                 flattener = Flattener(base, {key: dtypes[key] for key in routes.air})
-                average |= self._fly(delivery, flattener, number, index)
+                average |= self._fly(delivery, flattener, *when)
             else:
-                delivery.metrics = self.send_reliably(senders, routes.side_bits, number, index)
+                delivery.metrics = self.send_reliably(senders, routes.side_bits, *when)
             average |= {copy: average[key] for copy, key in routes.tied.items()}
             delivery.average = {key: np.asarray(average[key], dtypes[key]) for key in base}
         if any(unexpected_values(delivery.average[k], base[k]) for k in routes.air + routes.exact):
@@ -111,9 +114,9 @@ class Uplink:
         self, senders: Sequence[Sender], values: ClientValues, shapes: Any, bits: int, *when: int
     ) -> Result:
         air, reports = self.aggregator, [sender.report for sender in senders]
-        number, part = when
+        number, part, group = when
         return air.send(
-            values, _shares(senders), _ids(senders, air), shapes, number, part, bits, reports
+            values, _shares(senders), _ids(senders, air), shapes, number, part, bits, reports, group
         )
 
 

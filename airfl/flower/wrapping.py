@@ -18,7 +18,7 @@ class Wrapper:
     def __init__(self, strategy: Any, rounds: Rounds) -> None:
         if any(isinstance(layer, Wrapper) for layer in inspection.layers(strategy)):
             raise TypeError("this strategy already aggregates over the air")
-        inspection.refuse_unsupported(strategy)
+        inspection.refuse_unsupported(strategy, bool(rounds.groups))
         vars(self).update(strategy=strategy, _rounds=rounds)
 
     @property

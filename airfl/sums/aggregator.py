@@ -1,7 +1,9 @@
 """`Aggregator`: one round after another, with what has to be remembered between them."""
 
 import math
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,11 @@ from airfl.scaling.values import ClientValues
 from airfl.schemes import Scheme
 from airfl.sums import inputs, saving
 from airfl.sums.memory import Memories, compressed
+from airfl.sums.privacy import Privacy, Unproved
 from airfl.sums.radio import Radio
 from airfl.sums.result import Result
 from airfl.sums.transmission import Transmission, generator_from
+from airfl.theory.privacy import gaussian_epsilon
 
 _STATE_FORMAT = 2
 
@@ -36,6 +40,8 @@ class Aggregator:
         memory as large as one update.
     seed : int
         With the round's number, fixes all randomness.
+    privacy : Privacy, optional
+        Clips the updates, sees to the noise, and counts `epsilon`.
 
     Attributes
     ----------
@@ -57,12 +63,19 @@ class Aggregator:
         compression: Compression | None = None,
         scaling: Scaling | None = None,
         seed: int = 0,
+        *,
+        privacy: Privacy | None = None,
     ) -> None:
         if not isinstance(compression, Compression | None):
             raise TypeError(
                 f"compression must be a compression, such as airfl.RandomK() (got {compression!r})"
             )
         self.radio, self.compression = Radio.checked(scheme, channel, scaling), compression
+        if not isinstance(privacy, Privacy | None):
+            raise TypeError(f"privacy must be an airfl.Privacy (got {privacy!r})")
+        if privacy:
+            privacy, scaling = privacy.checked(scheme, channel, self.radio.scaling, compression)
+            self.radio = replace(self.radio, scaling=scaling, privacy=privacy)
         self._seed = _checks.whole("seed", seed, 0, _checks.MAX_SEED)
         if (
             channel.unbiased
@@ -116,6 +129,16 @@ class Aggregator:
             vars(self).update(before)
             raise
 
+    @property
+    def epsilon(self) -> float | None:
+        """The ε of all sums so far, at the δ of `privacy`; None without that."""
+        privacy, loss = self.radio.privacy, self.history.total_loss
+        return gaussian_epsilon(math.sqrt(loss), privacy.delta) if privacy else None
+
+    def rng(self, number: int) -> np.random.Generator:
+        """Return a generator for round `number`, apart from those of its sums."""
+        return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(number, 2**30)))
+
     def spending(self) -> dict[Hashable, dict[str, float]]:
         """Return each client's energy so far, its mean transmit power, and its share of rounds."""
         watts, history = self.radio.channel.watts, self.history
@@ -145,6 +168,7 @@ class Aggregator:
         return {
             "format": _STATE_FORMAT,
             "compression": repr(self.compression).partition(" object at")[0],
+            "private": bool(self.radio.privacy),
             "seed": self._seed,
             "rounds": self.rounds,
             "history": saving.saved(self.history),
@@ -158,6 +182,8 @@ class Aggregator:
         for key, allowed in (("format", (1, _STATE_FORMAT)), ("compression", (compression,))):
             if state.get(key) not in allowed:
                 raise ValueError(f"the state's {key} must be {allowed[-1]} (got {state.get(key)})")
+        if self.radio.privacy and state["rounds"] and not state.get("private"):
+            raise Unproved("the state's rounds were sent without privacy")
         self.history = saving.restored(state.get("history", state))  # format 1 had `blocks` alone
         self._seed, self.rounds = state["seed"], state["rounds"]
         self._memories, self._shared = dict(state["memories"]), dict(state["shared"])
@@ -175,13 +201,21 @@ class Aggregator:
         part: int = 0,
         side_bits: int = 0,
         reports: Sequence[Mapping[str, Any]] | None = None,
+        group: int = 0,
     ) -> Result:
         """Send one `part` of round `number`, on checked arguments. This serves Flower's wrappers.
 
-        Each part has draws and memories of its own. State is replaced, never changed in place.
+        Each part has draws and memories of its own, and each `group` of clients its own draws.
+        State is replaced, never changed in place.
         """
         key, history = (number, *[2**32 - part] * bool(part)), self.history.copy()
+        key += (2**30 + group,) * bool(group)
         seed = np.random.SeedSequence(self._seed, spawn_key=key)
+        privacy = self.radio.privacy if values.size and weights.any() else None
+        if privacy:
+            own_seed = np.random.SeedSequence(self._seed, spawn_key=(*key, 2**31 + 1))
+            generator = generator_from(own_seed, values.device)
+            values = privacy.noised(privacy.clipped(values), weights, generator)
         transmission = Transmission(
             self.radio, values, weights, seed, clients, history, number, reports
         )
@@ -201,5 +235,20 @@ class Aggregator:
             total, self._memories = compressed(self.compression, rows, ids, uplink, self._memories)
             self._shared = uplink.shared
         result = transmission.result(total)
-        self.history = history
-        return result
+        if privacy:
+            loss = (
+                transmission.privacy_loss if privacy.noise == "channel" else privacy.multiplier**-2
+            )
+            history.losses[group] = history.losses.get(group, 0.0) + loss
+        before, self.history = self.epsilon or 0.0, history
+        if (
+            privacy
+            and (budget := privacy.epsilon)
+            and before <= budget * 1.000001 < (self.epsilon or 0)
+        ):
+            warnings.warn(
+                f"ε has passed its budget of {budget:g}, which was for {privacy.rounds} sums",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return replace(result, epsilon=self.epsilon)

@@ -6,6 +6,7 @@ from typing import Any
 from airfl.channel import Channel
 from airfl.scaling import Scaling, Whiten
 from airfl.schemes import Ideal, Scheme
+from airfl.sums.privacy import Privacy
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Radio:
     channel: Channel
     scaling: Scaling
     literal: bool
+    privacy: Privacy | None = None
 
     @classmethod
     def checked(cls, scheme: Any, channel: Any, scaling: Any, literal: bool = False) -> "Radio":

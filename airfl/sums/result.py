@@ -45,6 +45,8 @@ class Result:
         Code blocks of `Coded` that did not decode.
     logged : mapping
         What the policy passed to `view.log`.
+    epsilon : float or None
+        Under `Privacy`, the ε of all the `Aggregator`'s sums so far.
     """
 
     value: Any
@@ -63,6 +65,7 @@ class Result:
     over_limit: bool = False
     failed_blocks: int = 0
     logged: Mapping[str, float] = field(default_factory=dict)
+    epsilon: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"logged": {}} | state)

@@ -26,7 +26,7 @@ from airfl.link.literal import LiteralPath
 from airfl.link.quick import QuickPath
 from airfl.scaling.base import SCALAR_BITS
 from airfl.scaling.values import ClientValues
-from airfl.sums import rehearsal
+from airfl.sums import cheating, rehearsal
 from airfl.sums.accounting import result_of
 from airfl.sums.memory import keep_within_offer
 from airfl.sums.radio import Radio
@@ -66,8 +66,7 @@ class Transmission:
         ids = tuple(k if clients is None else clients[k] for k in self.senders)
         shares = (self.weights / weights.max()).numpy()
         history = history or History()
-        if history.round != number:
-            history.round, history.sums = number, 0
+        history.begin(number)
         self.occasion = Occasion(
             ids,
             () if radio.is_ideal else channel.seats(ids),
@@ -78,6 +77,7 @@ class Transmission:
             reports and [reports[k] for k in self.senders],
         )
         self.ledger = Ledger(len(ids))
+        self.privacy_loss = 0.0  # μ², where the channel's noise is what protects
 
     def sum(self, values: ClientValues, left_out: Tensor | None = None) -> Tensor:
         """Return the estimate of the weighted sum, (size,), of everyone's or the senders' values.
@@ -114,11 +114,17 @@ class Transmission:
         layout = Layout.of(channel, 1 if turns else sender.scheme.slots, sender.signal.length)
         blocks = self._blocks(sender, policy, layout, np.random.default_rng(fading_seed))
         known = partial(distortion_of, channel, before, layout.slots)
+        distortion = Distortion if blocks.is_perfect else cache(known)
+        if (
+            not turns
+            and (louder_by := cheating.factors(before.reports, cheating.AMPLITUDE)) is not None
+        ):
+            blocks = cheating.amplified(blocks, louder_by)
         path = partial(
             LiteralPath if self._radio.literal else QuickPath,
             ledger=ledger,
             noise=generator_from(noise_seed, values.device),
-            distortion=Distortion if blocks.is_perfect else cache(known),
+            distortion=distortion,
         )
         uses, stand_in = ledger.channel_uses, not (remembers or channel.unbiased)
         estimate, unsent = sender.send(blocks, layout, path, remembers, stand_in)
@@ -151,7 +157,13 @@ class Transmission:
     ) -> Sender:
         scheme, shares = self._radio.scheme, weights / weights.max()
         scaling = scheme.own_scaling or self._radio.scaling
-        signal = scaling.signal(values, shares, generator_from(rotation, "cpu"))
+        signal_of = partial(
+            scaling.signal, weights=shares, generator=generator_from(rotation, "cpu")
+        )
+        if (claims := cheating.factors(self.occasion.reports, cheating.CLAIMED_SIZE)) is None:
+            signal = signal_of(values)
+        else:
+            signal = cheating.signal_by_claims(signal_of, values, shares, claims)
         like = torch.empty(0, dtype=values.dtype, device=values.device)
         return Sender(scheme, signal, shares, generator_from(own, values.device), like)
 
@@ -170,6 +182,12 @@ class Transmission:
             blocks = controlled(channel, self.occasion, paths, policy, power, rng)
         if access == "energies" and blocks.antennas and not blocks.inverts:  # it needs no combiner
             blocks = replace(blocks.antennas()[0], antennas=blocks.antennas)
+        if privacy := self._radio.privacy:
+            privacy.check_policy(policy, self.occasion.asked)
+            blocks, loss = privacy.protected(
+                blocks, sender.weights.numpy(), sender.scheme.slots, sender.signal.length
+            )
+            self.privacy_loss += loss
         ledger.snrs_db.append(blocks.received_db)
         return blocks
 

@@ -223,7 +223,8 @@ class Results:
             worst_accuracy=last("worst_accuracy"),
             loss=last("loss"),
             metrics={name: last(name) for name in rows[-1] if name.startswith("test_")}
-            | {name: Estimate.of([_mean(run, name) for run in runs]) for name in self._own(rows)},
+            | {name: Estimate.of([_mean(run, name) for run in runs]) for name in self._own(rows)}
+            | ({"epsilon": last("epsilon")} if _known(rows, "epsilon") else {}),
             point=point,
             tuned={
                 k.removeprefix("tuned."): v for k, v in rows[0].items() if k.startswith("tuned.")

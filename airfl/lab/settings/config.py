@@ -1,5 +1,6 @@
 """`Config`: the settings of a study, checked when built, and the runs that they stand for."""
 
+import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any
 
 import torch
 
-from airfl import Channel, Compression, Ideal, Scheme, _checks
+from airfl import Channel, Compression, Ideal, Privacy, Scheme, _checks
 from airfl.lab.data.arrays import GivenData, given
 from airfl.lab.data.dataset import dataset_name
 from airfl.lab.data.partition import PARTITIONS
@@ -16,7 +17,7 @@ from airfl.lab.settings import axes, catalog, tables
 from airfl.lab.settings.fields import BASELINE, NAMES, Settings
 from airfl.lab.settings.importing import reference
 from airfl.lab.settings.tables import items, line_of_text
-from airfl.lab.training import objectives, optimizers, strategies
+from airfl.lab.training import attacks, objectives, optimizers, strategies
 from airfl.lab.training.client import client_table
 from airfl.lab.training.models import MODELS
 
@@ -60,6 +61,9 @@ class Config(Settings):
             seeds=_checks.whole("seeds", self.seeds, 1, MAX_RUNS),
             dataset=self.dataset if known else given(self.dataset),
             client=client_table(self.client),
+            privacy=tables.plain(vars(self.privacy))
+            if isinstance(self.privacy, Privacy)
+            else self.privacy,
             title=line_of_text("title", self.title),
             target=None if self.target is None else _checks.number("target", self.target, 0),
             sweep=sweep,
@@ -127,6 +131,11 @@ class Config(Settings):
     def built_compression(self, label: str) -> Compression | None:
         """Return a scheme's compression. The baseline, whose label is "ideal", has none."""
         return None if label == BASELINE else catalog.build_compression(self.compression)
+
+    def built_privacy(self) -> Privacy | None:
+        """Return the privacy of a run. A budget is for all its rounds, unless it says otherwise."""
+        rounds = {"rounds": self.rounds} if "epsilon" in self.privacy else {}
+        return Privacy(**rounds | self.privacy) if self.privacy else None
 
     def given(self) -> dict[str, Any]:
         """Return the settings that build this config again, Python objects included."""
@@ -281,7 +290,17 @@ class Config(Settings):
             side_information=channel.side_information,
             scaling=_checks.choice("scaling", self.scaling, catalog.SCALINGS),
             send=_checks.choice("send", self.send, ("updates", "weights")),
+            attack=attacks.attack_table(self.attack, self.clients),
+            privacy=tables.spell(
+                "privacy",
+                {} if self.privacy == "none" else self.privacy,
+                inspect.signature(Privacy).parameters,
+            ),
         )
+        self.built_privacy()
+        if self.groups is not None:
+            training = max(1, round(self.participation * self.clients))
+            _checks.store(self, groups=_checks.whole("groups", self.groups, 1, training))
 
 
 def _listed(name: str, value: Any) -> list[Any]:

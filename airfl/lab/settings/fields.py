@@ -63,7 +63,7 @@ class Settings:
     standardize: bool | None = setting(None, "Default: all inputs but rows of integers.")
     task: str | None = setting(None, "classification or regression. Default: as the loss says.")
     validation: float | None = setting(None, "Evaluate on this share of the training set instead.")
-    model: Any = setting("mlp", "mlp, cnn, resnet18, module:name or file.py:name.")
+    model: Any = setting("mlp", "mlp, linear, cnn, resnet18, module:name or file.py:name.")
     partition: Any = setting("iid", "iid, dirichlet, shards or file.py:name.")
     alpha: float = setting(0.3, "Concentration of the dirichlet partition.")
     shards: int = setting(2, "Label shards a client in the shards partition.")
@@ -82,12 +82,13 @@ class Settings:
     loss: Any = setting(None, "cross-entropy, mse, mae, huber or file.py:name.")
     metrics: Any = setting((), "More test metrics: top5, f1, mae, r2, file.py:name and others.")
     strategy: Any = setting(
-        "fedavg", "Or fedprox, fedavgm, fedadam, fedyogi, fedadagrad, file.py:name."
+        "fedavg", "Or fedprox, fedavgm, fedadam, geometric-median, file.py:name and others."
     )
     weights: Any = setting(None, "file.py:name, for a strategy that averages by itself.")
     scaling: str = setting("whiten", "whiten, rms, minmax, or fixed for the range -1 to 1.")
     send: str = setting("updates", "What clients send: updates or weights.")
     side_information: str = setting("counted", "Or free, as most papers assume.")
+    groups: int | None = setting(None, "Sum the clients in so many groups, for a robust strategy.")
     device: str = setting("cpu", "Torch device for training, such as cuda.")
     threads: int = setting(1, "Torch threads a run. It changes the last digits of results.")
     title: str = setting("AirComp comparison", "Heading of the report.", of_study=True)
@@ -98,6 +99,8 @@ class Settings:
     channel: Any = setting({}, "A channel option, as in fading=rayleigh. Repeatable.")
     cell: Any = setting({}, "A cell's option, as in power_dbm=10; it replaces snr. Repeatable.")
     compression: Any = setting({}, "As in type=random-k, and then keep=0.1. Repeatable.")
+    privacy: Any = setting({}, "As in clip=1, and then epsilon=4. Repeatable.")
+    attack: Any = setting({}, "As in type=sign-flip, and then clients=5. Repeatable.")
     client: Any = setting({}, "Own local training: file.py:Class, and then its options.")
     strategy_options: Any = setting({}, "A strategy's option, as in eta=0.01. Repeatable.")
     optimizer_options: Any = setting({}, "An optimizer's option, as in eps=1e-6. Repeatable.")

@@ -14,7 +14,7 @@ from airfl.flower.arrays import to_arrays, to_record
 from airfl.lab.data.dataset import Dataset
 from airfl.lab.seeding import reseed, seeded_globally, stream
 from airfl.lab.settings.config import Config
-from airfl.lab.training import objectives
+from airfl.lab.training import attacks, objectives
 from airfl.lab.training.client import Client, Server, Turn, build_client
 from airfl.lab.training.models import frozen_statistics
 from airfl.lab.training.optimizers import LocalOptimizer
@@ -24,7 +24,7 @@ from airfl.sums.inputs import view_as_tensor
 
 FURTHER = "further"  # the record of what a `Client` sends beside its model
 
-_BATCHES, _STEPS, _SHARED = 2, 4, 5  # streams of the seed
+_BATCHES, _STEPS, _SHARED, _ATTACK = 2, 4, 5, 6  # streams of the seed
 _TOGETHER_FROM = 8  # clients
 
 
@@ -48,6 +48,11 @@ class Clients:
         self.client = build_client(config.client)
         self.states: list[dict[Any, Any]] = [{} for _ in parts]
         self._shared: dict[str, Tensor] = {}
+        order = np.random.default_rng([seed, _ATTACK]).permutation(len(parts))
+        self.attackers = set(order[: config.attack.get("clients", 0)].tolist())
+        if self.attackers and config.attack["type"] == "label-flip":
+            theirs, y = torch.cat([parts[client] for client in self.attackers]), self._y
+            self._y = y.index_copy(0, theirs, y.amin(dim=0) + y.amax(dim=0) - y[theirs])
 
     def load(self, arrays: ArrayRecord) -> None:
         """Put `arrays` into the model."""
@@ -57,10 +62,23 @@ class Clients:
         """Return the model's arrays."""
         return to_record({key: t.cpu().numpy() for key, t in self.model.state_dict().items()})
 
+    def untrained(self) -> list[str]:
+        """Return the names of the model's buffers and frozen parameters."""
+        return [k for k, t in self.model.state_dict(keep_vars=True).items() if not t.requires_grad]
+
     def train(
         self, arrays: ArrayRecord, clients: Sequence[int], number: int, proximal_mu: float
     ) -> dict[int, RecordDict]:
         """Return the content of each client's reply in round `number`."""
+        replies = self._trained(arrays, clients, number, proximal_mu)
+        if attackers := self.attackers.intersection(clients):
+            rngs = {k: np.random.default_rng([self._seed, _ATTACK, number, k]) for k in attackers}
+            attacks.forge_replies(self._config.attack, arrays, replies, rngs)
+        return replies
+
+    def _trained(
+        self, arrays: ArrayRecord, clients: Sequence[int], number: int, proximal_mu: float
+    ) -> dict[int, RecordDict]:
         replies, rate = {}, self._optimizer.rate(number)
         with seeded_globally(0, self._config.device):
             if len(clients) >= _TOGETHER_FROM and self._takes_one_plain_step:

@@ -14,6 +14,11 @@ from airfl.lab.settings.tables import plain
 Shape = tuple[int, ...]
 
 
+def linear(shape: Shape, classes: int) -> nn.Module:
+    """Logistic or linear regression: 7,850 parameters on 28 × 28 images."""
+    return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(shape), classes))
+
+
 def mlp(shape: Shape, classes: int) -> nn.Module:
     """One hidden layer of 128 units: 101,770 parameters on 28 × 28 images."""
     return nn.Sequential(
@@ -51,6 +56,7 @@ def resnet18(shape: Shape, classes: int) -> nn.Module:
 
 MODELS: dict[str, Callable[[Shape, int], nn.Module]] = {
     "mlp": mlp,
+    "linear": linear,
     "cnn": cnn,
     "resnet18": resnet18,
 }

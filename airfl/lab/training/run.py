@@ -4,7 +4,7 @@ import gc
 import io
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -24,11 +24,13 @@ from airfl.lab.training.federation import LabGrid, WithFurther
 from airfl.lab.training.local import Clients
 from airfl.lab.training.strategies import STRATEGIES, build_strategy
 from airfl.lab.training.task import Task
+from airfl.sums.cheating import AMPLITUDE, CLAIMED_SIZE
 
 Row = dict[str, Any]
 
 DIVERGED_LOSS = 1e6
 
+_NO_METRICS = ("partition-id", AMPLITUDE, CLAIMED_SIZE)
 _UNTESTED = dict.fromkeys(("accuracy", "loss", "worst_accuracy"), math.nan)
 
 
@@ -59,7 +61,7 @@ class _Recording(OverTheAir):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         arrays, metrics = super().aggregate_train(server_round, replies)
-        self.latest_metrics = {k: v for k, v in (metrics or {}).items() if k != "partition-id"}
+        self.latest_metrics = {k: v for k, v in (metrics or {}).items() if k not in _NO_METRICS}
         if arrays is not None and self.clients and isinstance(own := self.strategy, WithFurther):
             arrays = self.clients.receive(arrays, own.averages, own.examples, server_round)
         return arrays, metrics
@@ -104,7 +106,9 @@ def train_run(
 
     status = "ok"
     with isolated(config, run.seed), files.watched() as read:
-        task, strategy = Task(config, run.seed, data), strategy_of(config, run)
+        task = Task(config, run.seed, data)
+        # Under privacy all arrays get noise, but for those that are known to stay as they are.
+        strategy = strategy_of(config, run, task.clients.untrained() if config.privacy else ())
         grid, strategy.clients = LabGrid(task, config.clients), task.clients
         try:
             strategy.start(grid, task.initial_arrays, config.rounds, evaluate_fn=record)
@@ -121,7 +125,7 @@ def train_run(
     return Trained(rows, saved.getvalue() or None)
 
 
-def strategy_of(config: Config, run: Run) -> _Recording:
+def strategy_of(config: Config, run: Run, exact: Sequence[str] = ()) -> _Recording:
     """Return the run's strategy, wrapped in its radio."""
     strategy = build_strategy(config)
     return _Recording(
@@ -133,6 +137,9 @@ def strategy_of(config: Config, run: Run) -> _Recording:
         seed=run.seed,
         send=config.send,
         weights=resolve("weights", config.weights, {}),
+        exact=exact,
+        groups=config.groups,
+        privacy=config.built_privacy(),
     )
 
 

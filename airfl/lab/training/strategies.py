@@ -7,14 +7,16 @@ from flwr.serverapp import strategy as flower
 
 from airfl import _checks
 from airfl.flower.inspection import adds_privacy_noise, layers
+from airfl.flower.median import GeometricMedian
 from airfl.lab.settings.fields import Settings
 from airfl.lab.settings.importing import resolve
 from airfl.lab.settings.tables import checked_table, spell
 
+_ROBUST = ("FedMedian", "FedTrimmedAvg", "Krum", "Bulyan")
 STRATEGIES = {
     name.casefold(): getattr(flower, name)
-    for name in ("FedAvg", "FedProx", "FedAvgM", "FedAdam", "FedYogi", "FedAdagrad")
-}
+    for name in ("FedAvg", "FedProx", "FedAvgM", "FedAdam", "FedYogi", "FedAdagrad", *_ROBUST)
+} | {"geometric-median": GeometricMedian}
 _SERVER_OPTIMIZER = {"eta": 0.01, "beta_1": 0.9, "beta_2": 0.99, "tau": 0.001}
 _DEFAULTS: dict[str, dict[str, float]] = {
     "fedprox": {"proximal_mu": 0.01},
@@ -22,6 +24,9 @@ _DEFAULTS: dict[str, dict[str, float]] = {
     "fedadam": _SERVER_OPTIMIZER,
     "fedyogi": _SERVER_OPTIMIZER,
     "fedadagrad": {"eta": 0.01, "tau": 0.001},
+    "fedtrimmedavg": {"beta": 0.2},
+    "krum": {"num_malicious_nodes": 0},
+    "bulyan": {"num_malicious_nodes": 0},
 }
 
 
@@ -32,7 +37,9 @@ def options_of(strategy: Any, options: Any) -> dict[str, Any]:
     defaults = _DEFAULTS.get(strategy, {})
     merged = defaults | spell(f"strategy_options ({strategy})", options, defaults)
     return {
-        name: _checks.number(name, value, 0, 0.999999 if name.startswith("beta") else 1e6)
+        name: _checks.whole(name, value, 0)
+        if isinstance(defaults[name], int)
+        else _checks.number(name, value, 0, 0.999999 if name.startswith("beta") else 1e6)
         for name, value in merged.items()
     }
 
