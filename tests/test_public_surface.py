@@ -53,3 +53,21 @@ def test_released_pickles_and_saved_states_go_on_as_they_would_have():
     assert stored["cell"] == airfl.Cell(ofdm=airfl.OFDM(cfo_hz=10), antennas=2)
     assert airfl.aggregate(x, stored["scheme"], stored["cell"], seed=0).joules.min() > 0
     assert airfl.channel.Link is airfl.Link
+
+
+@pytest.mark.parametrize("name", RELEASED["handed_out"])
+def test_objects_that_users_are_handed_keep_their_names(name):
+    module, _, attribute = name.rpartition(".")
+    kind = getattr(importlib.import_module(module), attribute)
+    assert set(RELEASED["handed_out"][name]) <= {*dir(kind), *inspect.get_annotations(kind)}
+
+
+def test_a_state_of_format_2_goes_on_with_its_fades_and_its_epsilon():
+    channel = airfl.Channel(
+        10, fading="rayleigh", correlation=0.9, coherence="round", power_control="weakest"
+    )
+    air = airfl.Aggregator(airfl.Analog(1), channel, privacy=airfl.Privacy(1, 2))
+    air.load_state_dict(torch.load(ROOT / "tests/stored/aggregator_format_2.pt"))
+    result = air(torch.linspace(-1, 1, 3 * 40).view(3, 40) ** 3)
+    found = (result.epsilon, float(result.transmit_power.max()))
+    assert found == pytest.approx((2.943225, 0.0138289), rel=1e-4)
