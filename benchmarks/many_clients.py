@@ -31,7 +31,7 @@ def bare_loop(clients: int, data: Dataset) -> None:
                 total.add_(gradient, alpha=1 / clients)
         with torch.no_grad():
             for weight, total in zip(weights, mean, strict=True):
-                weight -= 0.1 * (total + 1e-4 * torch.randn_like(total))
+                weight.sub_(total + 1e-4 * torch.randn_like(total), alpha=0.1)
     with torch.no_grad():
         model(data.x_test)
 

@@ -65,7 +65,7 @@ def check_radio(config: Config, label: str) -> None:
         config.built_compression(label),
     )
     reports = [_AnyReport()] * config.clients
-    air = airfl.Aggregator(*parts, catalog.SCALINGS[config.scaling])
+    air = airfl.Aggregator(*parts, catalog.SCALINGS[config.scaling], privacy=config.built_privacy())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a few values say nothing of mean power
         _attempt(f"scheme {label!r} cannot run", lambda: air(probe, reports=reports))

@@ -86,7 +86,7 @@ def test_however_a_file_is_saved_it_means_the_same(tmp_path, data):
         ("[channel]\npath_loss_db = [1, 2]", "path_loss_db must have size 10"),
         ("[strategy_options]\neta = 1", "unknown strategy_options (fedavg) key 'eta'"),
         ("[sweep]\nseeds = [1, 2]", "belongs to the whole study"),
-        ("[sweep]\nclient = [2]", "Did you mean 'clients'?"),
+        ("[sweep]\nclinets = [2]", "Did you mean 'clients'?"),
         ("[sweep]\nclients = [2, 2]", "holds 2 twice"),
         ("[sweep]\nrounds = [2, 0]", "rounds must be from 1"),
         ('[sweep]\nfading = ["rayleigh"]', 'Did you mean "channel.fading"?'),
@@ -151,7 +151,7 @@ def test_a_users_data_model_and_scheme_are_found_beside_the_config(tiny, tmp_pat
 
 @pytest.mark.parametrize("key", ["lr_decay", "epochs_total", "metric_name", "noise"])
 def test_only_a_near_miss_gets_a_suggestion(cli, key):
-    with pytest.raises(ValueError, match=f"unknown config key '{key}'. The choices"):
+    with pytest.raises(ValueError, match=f"unknown config key '{key}'. The nearest choices"):
         lab.compare(**{key: 1})
     assert "Did you mean" not in cli("compare", f"--{key.replace('_', '-')}")[1]
 

@@ -79,12 +79,12 @@ def test_regression_finds_the_least_squares_error(tiny, tmp_path):
     x = RNG.normal(size=(600, 3))
     y = 5000 + x @ [300, -200, 100] + 10 * RNG.normal(size=600)
     settings = {"dataset": (x, y), "model": nn.Linear, "loss": "mse", "metrics": "rmse,r2"}
-    settings |= {"rounds": 12, "partition": "shards", "schemes": "ideal,analog", "snr": 20}
+    settings |= {"rounds": 48, "partition": "shards", "schemes": "ideal,analog", "snr": 20}
     results = lab.compare(**tiny | settings, out=tmp_path)
     for entry in results.summary:
         assert entry.metrics["test_rmse"].mean == pytest.approx(10, rel=4 / np.sqrt(2 * 120))
         assert entry.metrics["test_r2"].mean > 0.99
-    assert "Test loss after round 12" in (tmp_path / "report.html").read_text()
+    assert "Test loss after round 48" in (tmp_path / "report.html").read_text()
 
 
 class Tokens(nn.Module):
