@@ -3,6 +3,8 @@
 import re
 import runpy
 
+import nbclient
+import nbformat
 import pytest
 from helpers import ROOT
 
@@ -53,3 +55,12 @@ def test_a_gallery_study_runs_and_its_method_uses_public_names_alone(study):
     assert {row["status"] for row in results.rows} == {"ok"}
     source = study.with_suffix(".py").read_text("utf-8")
     assert not re.search(r"from airfl\.|import airfl\.|\w\._[a-z]", source)
+
+
+def test_the_notebook_runs_and_shows_a_table_and_a_figure(tmp_path):
+    notebook = nbformat.read(ROOT / "experiments/tour.ipynb", 4)
+    nbclient.execute(notebook, cwd=str(tmp_path))
+    study, frame, figure = (cell.outputs[-1].data for cell in notebook.cells[-3:])
+    assert "<table" in study["text/html"]
+    assert "mine" in frame["text/plain"]
+    assert "image/png" in figure
