@@ -140,11 +140,12 @@ def test_pilots_and_prefixes_are_airtime():
     assert airtime(airfl.EnergySum(), "none", pilot_interval=8) == pytest.approx(80)
 
 
-def test_sounding_removes_the_timing_offset_and_costs_airtime_and_energy():
+@pytest.mark.parametrize("cfo_hz", [0, 1])
+def test_sounding_removes_the_timing_offset_and_costs_airtime_and_energy(cfo_hz):
     x, symbol_s = normal(13, 72 * 4 * 10), (1 + 144 / 2048) / 30e3
 
     def sent(**options):
-        grid = airfl.OFDM(profile="tdl-c300", **options)
+        grid = airfl.OFDM(profile="tdl-c300", cfo_hz=cfo_hz, **options)
         channel = airfl.Channel(15, ofdm=grid, antennas=4, power_control="weakest", power_limit=2)
         result = airfl.aggregate(x, airfl.Analog(), channel, seed=0)
         return db(nmse(result.value, x.sum(dim=0))), result

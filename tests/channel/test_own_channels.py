@@ -54,6 +54,7 @@ def test_fades_correlate_from_block_to_block_and_across_rounds():
     )
     found = (h * h[:, :1].conj()).mean(axis=0).real
     assert found == pytest.approx(0.7 ** np.arange(6), abs=4 / math.sqrt(4000))
+    assert (np.abs(h) ** 2).mean(axis=0) == pytest.approx(np.ones(6), abs=4 / math.sqrt(4000))
 
 
 @dataclass(frozen=True)
