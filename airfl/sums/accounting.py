@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from airfl.channel import Channel, Policy
-from airfl.channel.occasion import Account, Occasion
+from airfl.channel.occasion import Account, History, Occasion
 from airfl.link.ledger import Ledger
 from airfl.sums.result import Result
 
@@ -40,8 +40,8 @@ def result_of(
     silent = ledger.silent_values / max(ledger.values, 1)
     _enter(occasion, energy, power * uses, (silent < 1) & (uses > 0))
     occasion.history.channel_uses += uses
-    over_limit = channel.is_limited and bool(power.max(initial=0) > channel.power_limit * 1.0001)
-    _warn_of_breach(channel, occasion, over_limit)
+    if over_limit := _is_over_limit(channel, occasion, power):
+        _warn_of_breach(channel, occasion.history)
     snrs_db = np.concatenate([[], *ledger.snrs_db])
     return Result(
         value=value,
@@ -76,15 +76,18 @@ def _enter(occasion: Occasion, energy: np.ndarray, load: np.ndarray, spoke: np.n
         )
 
 
-def _warn_of_breach(channel: Channel, occasion: Occasion, over_limit: bool) -> None:
+def _is_over_limit(channel: Channel, occasion: Occasion, power: np.ndarray) -> bool:
+    policy = channel.power_control
+    if isinstance(policy, Policy) and policy.long_term:
+        most = max(map(occasion.history.mean_power, occasion.clients), default=0)
+        return occasion.round >= _SETTLED_ROUND and most > _SLACK * channel.power_limit
+    return channel.is_limited and bool(power.max(initial=0) > channel.power_limit * 1.0001)
+
+
+def _warn_of_breach(channel: Channel, history: History) -> None:
     """Warn once a run of a user's policy that passes the limit."""
-    policy, history = channel.power_control, occasion.history
-    if not isinstance(policy, Policy) or history.warned:
-        return
-    if policy.long_term:
-        most = max(map(history.mean_power, occasion.clients), default=0)
-        over_limit = occasion.round >= _SETTLED_ROUND and most > _SLACK * channel.power_limit
-    if over_limit:
+    policy = channel.power_control
+    if isinstance(policy, Policy) and not history.warned:
         history.warned = True
         advice = "" if policy.long_term else ". For a budget over the run, set long_term = True"
         warnings.warn(

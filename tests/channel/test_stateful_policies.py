@@ -88,6 +88,7 @@ def test_a_policy_sees_the_energy_so_far_and_a_breach_is_named_once():
                 results.append(air(normal(2, 10)))
             warned += [number for own in caught if "under Greedy" in str(own.message)]
         assert warned == [first]
+        assert [own.over_limit for own in results].index(True) + 1 == first
         assert results[3].logged["spent"] == pytest.approx(sum(r.energy[0] for r in results[:3]))
 
 
