@@ -54,7 +54,9 @@ def error_sums(estimate: np.ndarray, exact: np.ndarray) -> np.ndarray:
     for start in range(0, exact.size, 2**16):
         part = exact.reshape(-1)[start : start + 2**16].astype(wide)
         miss = estimate.reshape(-1)[start : start + 2**16] - part
-        total += np.real([np.vdot(part, part), np.vdot(miss, miss), np.vdot(miss, part)])
+        # Not `vdot`: BLAS would start threads, which wait for milliseconds on a busy machine.
+        y, e = part.view(part.real.dtype), miss.view(miss.real.dtype)
+        total += [np.einsum("i,i", *pair) for pair in ((y, y), (e, e), (e, y))]
     return total
 
 
