@@ -155,3 +155,26 @@ def test_groups_stop_a_loud_attacker_in_the_lab_and_its_breach_is_measured(tiny)
     assert (one.accuracy.mean < 0.4, grouped.accuracy.mean > 0.9, one.transmit_power > 100) == (
         True,
     ) * 3
+
+
+@pytest.mark.parametrize("with_model", [True, False])
+def test_further_arrays_are_attacked_too_and_an_unsent_model_is_not(tiny, with_model):
+    class Counting(lab.Client):
+        sends_model = with_model
+
+        def train(self, turn):
+            super().train(turn)
+            turn.send({"count": torch.full((3,), 1.0 + turn.client)})
+
+    def replies(**attack):
+        task = lab.Task(lab.Config(**tiny, client=Counting, attack=attack), 0)
+        found = task.clients.train(task.initial_arrays, range(4), 1, 0.0)
+        return found, task.initial_arrays.to_numpy_ndarrays()[0], task.clients.attackers
+
+    honest, _, _ = replies()
+    forged, start, (client,) = replies(type="sign-flip", scale=3)
+    (count,) = forged[client]["further"].to_numpy_ndarrays()
+    assert count.tolist() == [-3 * (1 + client)] * 3
+    sent, own = (r[client]["arrays"].to_numpy_ndarrays()[0] - start for r in (forged, honest))
+    np.testing.assert_allclose(sent, -3 * own, atol=1e-6)
+    assert own.any() == with_model

@@ -8,7 +8,7 @@ from flwr.app import ArrayRecord, RecordDict
 from numpy.random import Generator
 
 from airfl import _checks
-from airfl.flower.arrays import to_arrays, to_record
+from airfl.flower.arrays import Arrays, to_arrays, to_record
 from airfl.lab.settings.importing import reference, resolve
 from airfl.lab.settings.tables import spell
 from airfl.sums.cheating import AMPLITUDE, CLAIMED_SIZE
@@ -52,39 +52,60 @@ def attack_table(options: Any, clients: int) -> dict[str, Any]:
 
 def forge_replies(
     attack: Mapping[str, Any],
-    model: ArrayRecord,
+    bases: Mapping[str, Arrays],
     replies: Mapping[int, RecordDict],
     rngs: Mapping[int, Generator],
 ) -> None:
-    """Change the replies of the attackers, which are the keys of `rngs`."""
-    forge = resolve("attack", attack["type"], ATTACKS)
-    before = {key: a for key, a in to_arrays(model).items() if a.dtype.kind == "f"}
-    updates = {}
-    for client, reply in sorted(replies.items()):
-        local = to_arrays(reply.array_records["arrays"])
-        updates[client] = np.concatenate([(local[key] - a).ravel() for key, a in before.items()])
-    honest = np.array([own for k, own in updates.items() if k not in rngs] or [*updates.values()])
-    loudest = float(np.linalg.norm(honest, axis=1).max())
+    """Change the replies of the attackers, which are the keys of `rngs`.
+
+    `bases` has, for each record that is summed, the arrays from which its update is measured.
+    """
+    if attack["type"] == "false-scale":
+        for client in rngs:
+            replies[client].metric_records["metrics"][CLAIMED_SIZE] = attack["scale"]
+        return
+    updates = {
+        name: {k: _flat_update(own.array_records[name], base) for k, own in sorted(replies.items())}
+        for name, base in bases.items()
+    }
+    honest = {
+        name: np.array([own for k, own in rows.items() if k not in rngs] or [*rows.values()])
+        for name, rows in updates.items()
+    }
+    loudest = {name: np.linalg.norm(rows, axis=1).max() or 1 for name, rows in honest.items()}
     for client, rng in rngs.items():
-        report = replies[client].metric_records["metrics"]
-        if attack["type"] == "false-scale":
-            report[CLAIMED_SIZE] = attack["scale"]
-            continue
-        forged = attack["scale"] * np.asarray(forge(updates[client], honest, rng), float)
-        if forged.shape != honest.shape[1:]:
-            raise ValueError(
-                f"the attack {getattr(forge, '__name__', '')} must return the shape "
-                f"{honest.shape[1:]} (got {forged.shape})"
-            )
-        excess = float(np.clip(np.nan_to_num(np.linalg.norm(forged) / (loudest or 1)), 1, 1e12))
-        if attack["power"] in ("limited", "amplified"):
-            forged /= excess
+        forged = {name: _forged(attack, updates[name][client], honest[name], rng) for name in bases}
+        ratios = [np.linalg.norm(own) / loudest[name] for name, own in forged.items()]
+        excess = float(np.nan_to_num(ratios).max(initial=1).clip(max=1e12))
+        reply, is_cut = replies[client], attack["power"] in ("limited", "amplified")
         if attack["power"] == "amplified":
-            report[AMPLITUDE] = excess
+            reply.metric_records["metrics"][AMPLITUDE] = excess
         elif attack["power"] == "hidden":
-            report[CLAIMED_SIZE] = 1 / excess
-        parts = np.split(forged, np.cumsum([a.size for a in before.values()]))
-        local = to_arrays(replies[client].array_records["arrays"])
-        for (key, array), part in zip(before.items(), parts, strict=False):
-            local[key] = np.asarray(array + part.reshape(array.shape), array.dtype)
-        replies[client]["arrays"] = to_record(local)
+            reply.metric_records["metrics"][CLAIMED_SIZE] = 1 / excess
+        for name, own in forged.items():
+            moved = _moved(bases[name], own / excess if is_cut else own)
+            reply[name] = to_record(to_arrays(reply.array_records[name]) | moved)
+
+
+def _forged(
+    attack: Mapping[str, Any], update: np.ndarray, honest: np.ndarray, rng: Generator
+) -> np.ndarray:
+    forge = resolve("attack", attack["type"], ATTACKS)
+    forged: np.ndarray = attack["scale"] * np.asarray(forge(update, honest, rng), float)
+    if forged.shape != update.shape:
+        raise ValueError(
+            f"the attack {getattr(forge, '__name__', '')} must return the shape "
+            f"{update.shape} (got {forged.shape})"
+        )
+    return forged
+
+
+def _flat_update(record: ArrayRecord, base: Arrays) -> np.ndarray:
+    local = to_arrays(record)
+    return np.concatenate([(local[key] - array).ravel() for key, array in base.items()])
+
+
+def _moved(base: Arrays, update: np.ndarray) -> Arrays:
+    parts = np.split(update, np.cumsum([array.size for array in base.values()]))
+    pairs = zip(base.items(), parts, strict=False)
+    return {key: np.asarray(a + part.reshape(a.shape), a.dtype) for (key, a), part in pairs}

@@ -73,7 +73,14 @@ class Clients:
         replies = self._trained(arrays, clients, number, proximal_mu)
         if attackers := self.attackers.intersection(clients):
             rngs = {k: np.random.default_rng([self._seed, _ATTACK, number, k]) for k in attackers}
-            attacks.forge_replies(self._config.attack, arrays, replies, rngs)
+            model = to_arrays(arrays) if self.client.sends_model else {}
+            further = to_arrays(replies[clients[0]].array_records.get(FURTHER, {}))
+            bases = {
+                "arrays": {key: own for key, own in model.items() if own.dtype.kind == "f"},
+                FURTHER: {key: np.zeros_like(own) for key, own in further.items()},
+            }
+            summed = {name: base for name, base in bases.items() if base}
+            attacks.forge_replies(self._config.attack, summed, replies, rngs)
         return replies
 
     def _trained(
