@@ -177,3 +177,21 @@ def test_the_lab_spends_its_budget_over_its_rounds(tiny, no_figures):
     }
     ideal, analog = lab.compare(**settings, privacy={"clip": 1, "epsilon": 4}).summary
     assert (ideal.metrics, analog.metrics["epsilon"].mean) == ({}, pytest.approx(4))
+
+
+def test_a_model_that_is_not_sent_costs_no_privacy_and_no_airtime(tiny, no_figures):
+    class Counting(lab.Client):
+        sends_model = False
+
+        def train(self, turn):
+            turn.send({"count": torch.ones(20)})
+
+    settings = tiny | {"schemes": "analog", "snr": 10, "client": Counting}
+    rows = lab.compare(**settings, privacy={"clip": 1, "epsilon": 4}).rows
+    assert (rows[-1]["epsilon"], rows[-1]["channel_uses"]) == (pytest.approx(4), 6 * 10)
+    assert rows[0]["loss"] == rows[1]["loss"]
+
+
+def test_the_lab_blames_what_is_unproved_and_not_the_strategy(tiny):
+    with pytest.raises(ValueError, match=r"^privacy cannot be proved: Digital"):
+        lab.compare(**tiny | {"schemes": "digital"}, privacy={"clip": 1, "epsilon": 4})

@@ -18,6 +18,7 @@ from airfl.lab.sweep.fingerprint import fingerprint
 from airfl.lab.training.models import MODELS, frozen_statistics
 from airfl.lab.training.run import isolated, strategy_of
 from airfl.lab.training.task import Task
+from airfl.sums.privacy import Unproved
 
 
 class _AnyReport(UserDict[str, float]):
@@ -74,5 +75,7 @@ def check_radio(config: Config, label: str) -> None:
 def _attempt(failure: str, action: Callable[[], Any]) -> None:
     try:
         action()
+    except Unproved:  # it names its own cause
+        raise
     except Exception as error:
         raise ValueError(f"{failure}: {error}") from error

@@ -63,8 +63,9 @@ class Clients:
         return to_record({key: t.cpu().numpy() for key, t in self.model.state_dict().items()})
 
     def untrained(self) -> list[str]:
-        """Return the names of the model's buffers and frozen parameters."""
-        return [k for k, t in self.model.state_dict(keep_vars=True).items() if not t.requires_grad]
+        """Return the names of the model's buffers and frozen parameters; all, if it is not sent."""
+        arrays = self.model.state_dict(keep_vars=True)
+        return [k for k, t in arrays.items() if not (t.requires_grad and self.client.sends_model)]
 
     def train(
         self, arrays: ArrayRecord, clients: Sequence[int], number: int, proximal_mu: float
