@@ -178,3 +178,10 @@ def test_further_arrays_are_attacked_too_and_an_unsent_model_is_not(tiny, with_m
     sent, own = (r[client]["arrays"].to_numpy_ndarrays()[0] - start for r in (forged, honest))
     np.testing.assert_allclose(sent, -3 * own, atol=1e-6)
     assert own.any() == with_model
+
+
+def test_a_rule_that_would_skip_every_round_is_refused(tiny):
+    with pytest.raises(ValueError, match="needs 7 groups"):
+        lab.compare(
+            **tiny, groups=4, strategy="bulyan", strategy_options={"num_malicious_nodes": 1}
+        )

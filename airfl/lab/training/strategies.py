@@ -64,6 +64,10 @@ def build_strategy(settings: Settings) -> flower.Strategy:
         raise TypeError(f"it must give a flwr.serverapp.strategy.Strategy (got {strategy!r})")
     if adds_privacy_noise(strategy):
         raise TypeError("the lab's clients do not clip their updates, which Flower's DP needs")
+    if settings.groups and isinstance(strategy, flower.Bulyan):  # it would skip every round
+        least = 4 * strategy.num_malicious_nodes + 3
+        if settings.groups < least:
+            raise ValueError(f"it needs {least} groups, 4·num_malicious_nodes + 3")
     samplers = [layer for layer in layers(strategy) if hasattr(layer, "fraction_train")]
     if not samplers and settings.participation != 1:
         raise ValueError("participation has no effect on a strategy without fraction_train")
