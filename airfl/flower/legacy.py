@@ -24,7 +24,7 @@ from airfl.compression import Compression
 from airfl.flower import detours, metrics
 from airfl.flower.arrays import Arrays, to_bytes, view_array
 from airfl.flower.rounds import Rounds, Weights
-from airfl.flower.screening import MODEL, Upload
+from airfl.flower.screening import MODEL, Owners, Upload
 from airfl.flower.sums import Sums
 from airfl.flower.uplink import Uplink
 from airfl.flower.wrapping import Wrapper, unless_weightless
@@ -93,9 +93,7 @@ class LegacyOverTheAir(Wrapper, Strategy):
             heard = list(map(_as_heard, sums.uploads))
             failed = failures + [upload.reply for upload in uploads if upload.fault]
             pairs = zip(heard, sums.uploads, strict=True)
-            owners = {
-                id(data): upload for (_, own), upload in pairs for data in own.parameters.tensors
-            }
+            owners = Owners((upload, own.parameters.tensors) for (_, own), upload in pairs)
             average: dict[str, Any] = {
                 "aggregate": sums.of_lists,
                 "aggregate_inplace": partial(_average_results, sums, owners),
@@ -159,11 +157,11 @@ def _as_heard(upload: Upload) -> tuple[ClientProxy, FitRes]:
 
 
 def _average_results(
-    sums: Sums, owners: dict[int, Upload], results: list[tuple[ClientProxy, FitRes]]
+    sums: Sums, owners: Owners, results: list[tuple[ClientProxy, FitRes]]
 ) -> list[np.ndarray]:
     """Stand in for Flower's `aggregate_inplace`."""
     terms = [
-        (_to_arrays(r.parameters), r.num_examples, owners.get(id(r.parameters.tensors[0])))
+        (_to_arrays(r.parameters), r.num_examples, owners.of(r.parameters.tensors))
         for _, r in results
     ]
     return [array.copy() for array in sums.average(terms).values()]

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -56,6 +56,22 @@ class Upload:
         if isinstance(reported, Real) and float(reported).is_integer() and float(reported) >= 0:
             return int(float(reported))
         return None
+
+
+class Owners:
+    """Tells whose a term of an average is, by the identity of the objects that it is made of."""
+
+    def __init__(self, parts: Iterable[tuple[Upload, Iterable[object]]]) -> None:
+        self._found: dict[int, tuple[object, Upload | None]] = {}  # held, so that no id is reused
+        for upload, objects in parts:
+            for own in objects:
+                # What several replies hold, such as a frozen layer's bytes, tells nothing.
+                _, earlier = self._found.get(id(own), (own, upload))
+                self._found[id(own)] = own, upload if earlier is upload else None
+
+    def of(self, objects: Iterable[object]) -> Upload | None:
+        """Return the one upload that holds any of `objects`, if there is one."""
+        return next(filter(None, (self._found.get(id(o), (o, None))[1] for o in objects)), None)
 
 
 def screen(

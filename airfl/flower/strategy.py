@@ -17,7 +17,7 @@ from airfl.flower import detours, metrics
 from airfl.flower.arrays import Arrays, copied, records_of, to_arrays, to_record
 from airfl.flower.inspection import has_own_hook, layers
 from airfl.flower.rounds import Rounds, Weights
-from airfl.flower.screening import MODEL, Upload, logger
+from airfl.flower.screening import MODEL, Owners, Upload, logger
 from airfl.flower.sums import Sums
 from airfl.flower.uplink import Uplink
 from airfl.flower.wrapping import Wrapper, unless_weightless
@@ -117,11 +117,9 @@ class OverTheAir(Wrapper, Strategy):
                 is_plain and not any(u.changes for u in sums.uploads) and _alike(sums.uploads, key)
             )
             heard = [u.reply for u in sums.uploads] if as_they_are else self._as_heard(sums.uploads)
-            pairs = zip(heard, sums.uploads, strict=True)
-            owners = (
-                {id(own.content): u for own, u in pairs}
-                if as_they_are
-                else {id(a.data): u for own, u in pairs for a in _arrays_of(own.content).values()}
+            owners = Owners(
+                (upload, [own.content] if as_they_are else _data_of(own.content))
+                for own, upload in zip(heard, sums.uploads, strict=True)
             )
             heard += [_left_out(upload) for upload in uploads if upload.fault]
             diverted: dict[str, Any] = {
@@ -241,25 +239,28 @@ def _left_out(upload: Upload) -> Message:
 
 
 def _average(
-    sums: Sums, owners: dict[int, Upload], records: list[RecordDict], weighting_metric_name: str
+    sums: Sums, owners: Owners, records: list[RecordDict], weighting_metric_name: str
 ) -> ArrayRecord:
     """Stand in for Flower's `aggregate_arrayrecords`."""
     terms: list[Any] = []
     for content in records:
         weight = next(iter(records_of(content, MetricRecord).values()))[weighting_metric_name]
-        if owner := owners.get(id(content)):
+        if owner := owners.of([content]):
             terms.append((owner.records[MODEL], weight, owner))
             continue
         arrays = _arrays_of(content)
         if len(arrays) != sum(map(len, records_of(content, ArrayRecord).values())):
             raise ValueError("Flower's averaging would add up arrays of one name in two records")
-        owner = next((owners[id(a.data)] for a in arrays.values() if id(a.data) in owners), None)
-        terms.append((to_arrays(arrays), weight, owner))
+        terms.append((to_arrays(arrays), weight, owners.of(_data_of(content))))
     return to_record(sums.average(terms))
 
 
 def _arrays_of(content: RecordDict) -> dict[str, Any]:
     return {key: a for own in records_of(content, ArrayRecord).values() for key, a in own.items()}
+
+
+def _data_of(content: RecordDict) -> list[bytes]:
+    return [array.data for array in _arrays_of(content).values()]
 
 
 def _reported(content: RecordDict) -> dict[str, Any]:
