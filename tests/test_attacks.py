@@ -185,3 +185,18 @@ def test_a_rule_that_would_skip_every_round_is_refused(tiny):
         lab.compare(
             **tiny, groups=4, strategy="bulyan", strategy_options={"num_malicious_nodes": 1}
         )
+
+
+@pytest.mark.parametrize(("with_model", "name"), [(True, "nmse_2"), (False, "nmse")])
+def test_the_error_of_a_further_sum_covers_all_groups(tiny, with_model, name):
+    class Ones(lab.Client):
+        sends_model = with_model
+
+        def train(self, turn):
+            super().train(turn)
+            turn.send({"ones": torch.ones(20_000)})
+
+    (row, _) = lab.compare(**tiny | {"schemes": "analog", "snr": 0}, client=Ones, groups=2).rows
+    # Two like clients a group, on six slots at 0 dB.
+    assert row[name] == pytest.approx(1 / (2**2 * 6), rel=4 * (2 / 40_000) ** 0.5)
+    assert {key for key in row if key.startswith("nmse")} == {"nmse", name}

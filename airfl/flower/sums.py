@@ -158,7 +158,9 @@ class Sums:
     def metrics(self, left_out: int) -> metrics.Metrics:
         """Return what the round cost, and its error. Further sums add `nmse_2`, and so on."""
         air, heard = self._uplink.aggregator, [d for d in self.deliveries if d.errors]
-        main = [d for d in self.of_model if d.errors] or heard[:1]
+        main = [d for d in self.of_model if d.errors] or [
+            d for d in heard if d.part == heard[0].part
+        ]
         others = [d for d in self.deliveries if not any(d is own for own in main)]
         parts = [delivery.metrics for delivery in main + others]
         if self.deliveries:
@@ -167,8 +169,9 @@ class Sums:
             parts += [{"clients": self.clients}] * self.in_groups
         if air.radio.privacy:
             parts.append({"epsilon": air.epsilon or 0.0})
-        for number, own in enumerate((d for d in others if d.errors), start=2):
-            parts.append({f"nmse_{number}": metrics.of_errors(own.errors.values())["nmse"]})
+        for number, part in enumerate(dict.fromkeys(d.part for d in others if d.errors), start=2):
+            errors = (e for own in others if own.part == part for e in own.errors.values())
+            parts.append({f"nmse_{number}": metrics.of_errors(errors)["nmse"]})
         if self.reliable_bits and self.deliveries:
             when = self._number, next(self._further), 0
             parts.append(
@@ -220,13 +223,12 @@ class Sums:
         known = {k: self._statistics[name] for k, name in names.items() if name in self._statistics}
         route = routing.private_route if self._is_private else routing.route
         routes, of_model = route(base, senders, exact, known), of_model and bool(names)
-        delivery = Delivery(
-            senders, routes if of_model else replace(routes, non_negative=[]), base, names, of_model
-        )
+        routes = routes if of_model else replace(routes, non_negative=[])
         # Sum 0 is the model's, even where further records were sent before it.
-        index = next(self._further) if self._has_first or not names else 0
+        part = next(self._further) if self._has_first or not names else 0
         self._has_first |= bool(names)
-        self._uplink.deliver(delivery, self._number, index, self._group)
+        delivery = Delivery(senders, routes, base, names, of_model, part)
+        self._uplink.deliver(delivery, self._number, self._group)
         self.deliveries.append(delivery)
         if delivery.failure:
             raise RoundLost(delivery.failure)

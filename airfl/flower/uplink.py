@@ -29,6 +29,7 @@ class Delivery:
     base: Arrays  # what the updates are measured from; zeros unless `of_model`
     names: dict[str, str]  # the model's array that each key stands for, if any
     of_model: bool
+    part: int  # its place among the sums of its group
     average: Arrays = field(default_factory=dict)
     # For each array that went over the air: ‖y‖², ‖ŷ − y‖² and ⟨ŷ − y, y⟩ of its update y.
     errors: dict[str, np.ndarray] = field(default_factory=dict)
@@ -57,9 +58,10 @@ class Uplink:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"aggregator": state.pop("aggregators", [None])[0]} | state)
 
-    def deliver(self, delivery: Delivery, *when: int) -> None:
-        """Fill in `delivery`. `when` is its round, its place among its group's sums, its group."""
+    def deliver(self, delivery: Delivery, number: int, group: int) -> None:
+        """Fill in `delivery`, a sum of `group` in round `number`."""
         senders, routes, base = delivery.senders, delivery.routes, delivery.base
+        when = number, delivery.part, group
         dtypes = {key: routing.mean_dtype(key, base, senders) for key in base}
         with np.errstate(over="ignore", invalid="ignore"):  # overflow is reported below
             average = base | {key: routing.exact_mean(key, senders) for key in routes.exact}
