@@ -164,7 +164,8 @@ def test_further_arrays_are_attacked_too_and_an_unsent_model_is_not(tiny, with_m
 
         def train(self, turn):
             super().train(turn)
-            turn.send({"count": torch.full((3,), 1.0 + turn.client)})
+            if turn.client:  # a client may have nothing to add
+                turn.send({"count": torch.full((3,), 1.0 + turn.client)})
 
     def replies(**attack):
         task = lab.Task(lab.Config(**tiny, client=Counting, attack=attack), 0)

@@ -65,7 +65,11 @@ def forge_replies(
             replies[client].metric_records["metrics"][CLAIMED_SIZE] = attack["scale"]
         return
     updates = {
-        name: {k: _flat_update(own.array_records[name], base) for k, own in sorted(replies.items())}
+        name: {
+            client: _flat_update(own.array_records[name], base)
+            for client, own in sorted(replies.items())
+            if name in own
+        }
         for name, base in bases.items()
     }
     honest = {
@@ -74,7 +78,11 @@ def forge_replies(
     }
     loudest = {name: np.linalg.norm(rows, axis=1).max() or 1 for name, rows in honest.items()}
     for client, rng in rngs.items():
-        forged = {name: _forged(attack, updates[name][client], honest[name], rng) for name in bases}
+        forged = {
+            name: _forged(attack, updates[name][client], honest[name], rng)
+            for name in bases
+            if client in updates[name]
+        }
         ratios = [np.linalg.norm(own) / loudest[name] for name, own in forged.items()]
         excess = float(np.nan_to_num(ratios).max(initial=1).clip(max=1e12))
         reply, is_cut = replies[client], attack["power"] in ("limited", "amplified")

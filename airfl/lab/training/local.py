@@ -75,7 +75,8 @@ class Clients:
         if attackers := self.attackers.intersection(clients):
             rngs = {k: np.random.default_rng([self._seed, _ATTACK, number, k]) for k in attackers}
             model = to_arrays(arrays) if self.client.sends_model else {}
-            further = to_arrays(replies[clients[0]].array_records.get(FURTHER, {}))
+            sent = (own.array_records[FURTHER] for own in replies.values() if FURTHER in own)
+            further = to_arrays(next(sent, {}))
             bases = {
                 "arrays": {key: own for key, own in model.items() if own.dtype.kind == "f"},
                 FURTHER: {key: np.zeros_like(own) for key, own in further.items()},
