@@ -201,3 +201,12 @@ def test_the_error_of_a_further_sum_covers_all_groups(tiny, with_model, name):
     # Two like clients a group, on six slots at 0 dB.
     assert row[name] == pytest.approx(1 / (2**2 * 6), rel=4 * (2 / 40_000) ** 0.5)
     assert {key for key in row if key.startswith("nmse")} == {"nmse", name}
+
+
+@pytest.mark.parametrize("strategy", ["fedmedian", "fedadam"])
+def test_a_rule_for_a_model_that_is_not_sent_is_refused(tiny, strategy):
+    class Silent(lab.Client):
+        sends_model = False
+
+    with pytest.raises(ValueError, match="this client sends none"):
+        lab.compare(**tiny, client=Silent, groups=2, strategy=strategy)

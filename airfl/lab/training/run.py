@@ -20,6 +20,7 @@ from airfl.lab.settings import catalog
 from airfl.lab.settings.config import Config, Run
 from airfl.lab.settings.fields import BY_CLIENT, FILES
 from airfl.lab.settings.importing import resolve
+from airfl.lab.training.client import build_client
 from airfl.lab.training.federation import LabGrid, WithFurther
 from airfl.lab.training.local import Clients
 from airfl.lab.training.strategies import STRATEGIES, build_strategy
@@ -128,6 +129,9 @@ def train_run(
 def strategy_of(config: Config, run: Run, exact: Sequence[str] = ()) -> _Recording:
     """Return the run's strategy, wrapped in its radio."""
     strategy = build_strategy(config)
+    is_plain = config.strategy in ("fedavg", "fedprox") or config.strategy not in list(STRATEGIES)
+    if not (is_plain or build_client(config.client).sends_model):
+        raise ValueError("it acts on the model, and this client sends none")
     return _Recording(
         WithFurther(strategy) if config.client else strategy,
         config.built(run.label),
