@@ -195,3 +195,18 @@ def test_a_model_that_is_not_sent_costs_no_privacy_and_no_airtime(tiny, no_figur
 def test_the_lab_blames_what_is_unproved_and_not_the_strategy(tiny):
     with pytest.raises(ValueError, match=r"^privacy cannot be proved: Digital"):
         lab.compare(**tiny | {"schemes": "digital"}, privacy={"clip": 1, "epsilon": 4})
+
+
+def test_a_resumed_run_cannot_forget_what_it_has_spent():
+    def wrapper():
+        privacy = airfl.Privacy(noise_multiplier=5)
+        return OverTheAir(modern.FedAvg(), airfl.Analog(1), airfl.Channel(10), privacy=privacy)
+
+    model, first, resumed = first_model(), wrapper(), wrapper()
+    one_round(first, model, good_replies(model))
+    resumed.resume_at(2)
+    with pytest.raises(ValueError, match="counted for 0 rounds"):
+        one_round(resumed, model, good_replies(model))
+    resumed.aggregator.load_state_dict(first.aggregator.state_dict())
+    due = one_round(first, model, good_replies(model), 2)[1]["epsilon"]
+    assert one_round(resumed, model, good_replies(model))[1]["epsilon"] == due

@@ -84,6 +84,11 @@ class Rounds:
         self._own_sums = [routing.named(model, [pattern], "apart") for pattern in self._apart]
         if (done := self.uplink.aggregator.rounds) != self._latest:  # a state was loaded
             self._resume_at = self._resume_at or done + 1
+        if self.uplink.aggregator.radio.privacy and self._resume_at not in (None, done + 1):
+            raise Unproved(
+                f"ε has been counted for {done} rounds, so the next cannot be round "
+                f"{self._resume_at}. To resume, load the state of the wrapper's aggregator"
+            )
         if self._resume_at is not None:
             self._offset, self._resume_at = self._resume_at - server_round, None
         elif server_round + self._offset <= self._latest and self._trained:  # a second run
