@@ -95,6 +95,7 @@ def examples_of(table: Table, label_column: str | None, chosen: Columns) -> Sour
     """Return a table's inputs and labels. A column `split` may say which rows are for testing."""
     notes, names = list(table.notes), [str(name) for name in table.cells]
     raw = [table.cells.iloc[:, place] for place in range(len(names))]
+    raw = [c.dt.total_seconds() if c.dtype.kind == "m" else c for c in raw]
     raw = [c if c.dtype.kind in "biufM" else c.astype(object).fillna("").astype(str) for c in raw]
 
     def places(setting: str, wanted: Any) -> list[int]:

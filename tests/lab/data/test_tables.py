@@ -165,3 +165,10 @@ def test_a_column_may_say_who_holds_each_row():
     task = lab.Task(lab.Config(dataset=frame, client_column="site", clients=3), 0)
     sizes = [task.train(task.initial_arrays, k, 1)["metrics"]["num-examples"] for k in range(3)]
     assert (results.rows[0]["clients"], sizes, task.data.x_train.shape[1]) == (3, [40, 20, 20], 1)
+
+
+def test_durations_are_numbers_of_seconds():
+    seconds = pd.DataFrame({"stay": [90.5, 30, 30, None, 7200] * 4, "label": [0, 1] * 10})
+    durations = seconds.assign(stay=pd.to_timedelta(seconds["stay"], unit="s"))
+    due, found = (load_dataset(given(own), "", False, None) for own in (seconds, durations))
+    assert found.checksum == due.checksum
