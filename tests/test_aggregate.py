@@ -1,7 +1,9 @@
+import gc
 import math
 import random
 import subprocess
 import sys
+import weakref
 from dataclasses import FrozenInstanceError, dataclass
 
 import numpy as np
@@ -278,3 +280,22 @@ def test_a_long_row_is_checked_to_its_end(bad, entry):
     x[1, entry] = bad
     with pytest.raises(ValueError, match=rf"in x\[1\], entry {entry}\)"):
         airfl.aggregate(x, airfl.Analog(), CHANNEL)
+
+
+@pytest.mark.parametrize("scheme", [*RADIO_SCHEMES, airfl.SignVote(), airfl.Orthogonal()], ids=repr)
+@pytest.mark.parametrize("channel", [CHANNEL, airfl.Channel(10, fading="rayleigh")], ids=repr)
+def test_no_frame_waits_for_the_garbage_collector(scheme, channel, monkeypatch):
+    frames, transmit = [], type(scheme).transmit
+
+    def watched(self, values, link):
+        frames.append(weakref.ref(values))
+        return transmit(self, values, link)
+
+    monkeypatch.setattr(type(scheme), "transmit", watched)
+    gc.disable()
+    try:
+        airfl.aggregate(torch.ones(3, 1000), scheme, channel, seed=0)
+        assert frames
+        assert all(frame() is None for frame in frames)
+    finally:
+        gc.enable()

@@ -56,6 +56,7 @@ class Sender:
                 _place(self._heard(frame, path, stand_in), estimate, frame, stretch)
             if remembers:
                 _place(self._unsent(frame.values, path), left_out, frame, stretch)
+            path.left_out = None  # it may refer to the link, and that cycle would keep the frame
         return estimate[: signal.length], left_out[:, : signal.length]
 
     def _heard(self, frame: Frame, path: LiteralPath, stand_in: bool) -> Tensor:
