@@ -43,6 +43,12 @@ def prepare(clients: int, scheme: str, rounds: int = ROUNDS) -> Callable[[], obj
     return partial(train_run, config, config.runs()[0], dataset_of(config))
 
 
+def prepare_warm(clients: int, scheme: str) -> Callable[[], object]:
+    """The first use of `torch.func` imports about 150 MB of code, which is no copy of an update."""
+    prepare(8, scheme, 1)()
+    return prepare(clients, scheme, 3)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(Config.threads)
     targets = Targets()
@@ -57,6 +63,6 @@ if __name__ == "__main__":
         for name, limit in limits.items():
             targets.at_most(f"{name} / bare loop", seconds[name] / seconds["bare"], limit)
     for name in SCALINGS:
-        copies = extra_bytes(prepare, 500, name, 2) / (500 * 101_770 * 4)
+        copies = extra_bytes(prepare_warm, 500, name) / (500 * 101_770 * 4)
         targets.at_most(f"{name}: memory / the updates of 500 clients", copies, 3)
     targets.finish()

@@ -14,13 +14,16 @@ from airfl.lab.training.task import Task, instructions
 class LabGrid(InProcessGrid):
     """Hands a round's training messages to the task at once. Nothing is copied on the way."""
 
-    def __init__(self, task: Task, clients: int) -> None:
+    def __init__(self, task: Task, clients: int, strategy: Strategy) -> None:
         super().__init__(task.client_app(), clients, raise_errors=True)
+        # Flower's loop holds a round's replies through the next round, but not in a used iterator.
+        # A loop of the user's may read them twice.
+        self._read_once = type(strategy).start is Strategy.start
         self._task, self._client_of = task, {node: k for k, node in enumerate(self.get_node_ids())}
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
-    ) -> list[Message]:
+    ) -> Iterable[Message]:
         messages = list(messages)
         alike = {(id(own.content), own.metadata.message_type) for own in messages}
         clients = [self._client_of.get(own.metadata.dst_node_id, -1) for own in messages]
@@ -28,7 +31,8 @@ class LabGrid(InProcessGrid):
             return super().send_and_receive(messages, timeout=timeout)
         arrays, number, proximal_mu = instructions(messages[0])
         replies = self._task.clients.train(arrays, clients, number, proximal_mu)
-        return [Message(replies[k], reply_to=own) for k, own in zip(clients, messages, strict=True)]
+        sent = [Message(replies[k], reply_to=own) for k, own in zip(clients, messages, strict=True)]
+        return iter(sent) if self._read_once else sent
 
 
 class WithFurther(Strategy):

@@ -110,7 +110,7 @@ def train_run(
         task = Task(config, run.seed, data)
         # Under privacy all arrays get noise, but for those that are known to stay as they are.
         strategy = strategy_of(config, run, task.clients.untrained() if config.privacy else ())
-        grid, strategy.clients = LabGrid(task, config.clients), task.clients
+        grid, strategy.clients = LabGrid(task, config.clients, strategy.strategy), task.clients
         try:
             strategy.start(grid, task.initial_arrays, config.rounds, evaluate_fn=record)
         except _Diverged:

@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 import torch
+from flwr.app import ConfigRecord
 from flwr.serverapp.strategy import FedAvg, FedAvgM
 from torch import nn
 
@@ -65,6 +66,20 @@ class DropsOddClients(FedAvg):
     def aggregate_train(self, server_round, replies):
         even = [reply for reply in replies if reply.content["metrics"]["partition-id"] % 2 == 0]
         return super().aggregate_train(server_round, even)
+
+
+class ReadsRepliesTwice(FedAvg):
+    def start(self, grid, arrays, rounds, evaluate_fn):
+        for number in range(1, rounds + 1):
+            messages = self.configure_train(number, arrays, ConfigRecord(), grid)
+            replies = grid.send_and_receive(messages)
+            assert sum(reply.has_content() for reply in replies) == len(replies)
+            arrays, _ = self.aggregate_train(number, replies)
+            evaluate_fn(number, arrays)
+
+
+def test_an_own_loop_gets_a_list_of_replies(tiny):
+    assert last(tiny, strategy=ReadsRepliesTwice)["loss"] == last(tiny)["loss"]
 
 
 def test_an_own_strategy_as_a_class_or_an_object(tiny):
