@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Strategy
 
 from airfl.flower import OverTheAir
 from airfl.lab import files
@@ -132,6 +133,8 @@ def strategy_of(config: Config, run: Run, exact: Sequence[str] = ()) -> _Recordi
     is_plain = config.strategy in ("fedavg", "fedprox") or config.strategy not in list(STRATEGIES)
     if not (is_plain or build_client(config.client).sends_model):
         raise ValueError("it acts on the model, and this client sends none")
+    if config.client and type(strategy).start is not Strategy.start:
+        raise ValueError("it has a start() of its own, which cannot be combined with `client`")
     return _Recording(
         WithFurther(strategy) if config.client else strategy,
         config.built(run.label),

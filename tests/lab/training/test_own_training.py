@@ -82,6 +82,11 @@ def test_an_own_loop_gets_a_list_of_replies(tiny):
     assert last(tiny, strategy=ReadsRepliesTwice)["loss"] == last(tiny)["loss"]
 
 
+def test_an_own_loop_is_not_skipped_for_an_own_client(tiny):
+    with pytest.raises(ValueError, match=r"start\(\) of its own"):
+        lab.compare(**tiny, strategy=ReadsRepliesTwice, client=lab.Client)
+
+
 def test_an_own_strategy_as_a_class_or_an_object(tiny):
     assert last(tiny, strategy=DropsOddClients)["clients"] == 2
     own = FedAvgM(server_momentum=0.5)
