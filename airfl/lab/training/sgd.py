@@ -1,5 +1,7 @@
 """A client's optimizer: `torch.optim.SGD`'s arithmetic, with FedProx's pull."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor, nn
 
@@ -33,10 +35,11 @@ class LocalSGD:
                     gradient = self._velocities[index].mul_(self._momentum).add_(gradient)
                 weight.add_(gradient, alpha=-self._rate)
 
-    def first_step(self, weight: Tensor, gradients: Tensor) -> Tensor:
-        """Return `weight` after one step on each of `gradients`, (clients, ...).
+    def first_steps(self, weight: Tensor, gradients: Tensor) -> Iterator[Tensor]:
+        """Yield `weight` after one step on each of `gradients`, (clients, ...).
 
-        On a first step the pull is zero, and the velocity is the gradient.
+        On a first step the pull is zero, and the velocity is the gradient. One at a time, the
+        results stay in the cache.
         """
-        decayed = weight * (1 - self._rate * self._decay) if self._decay else weight
-        return torch.add(decayed, gradients, alpha=-self._rate)
+        decayed = weight.detach() * (1 - self._rate * self._decay)
+        return (decayed.add(own, alpha=-self._rate) for own in gradients.detach())

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from airfl.lab.training.sgd import LocalSGD
 
-_CHUNK_ENTRIES = 2**21  # of the gradients, or the inputs, that are held at once
+_CHUNK_ENTRIES = 2**22  # of the gradients, or the inputs, that are held at once
 
 
 class Together:
@@ -47,17 +47,12 @@ class Together:
     def stepped(self, x: Tensor, y: Tensor, sgd: LocalSGD) -> Iterator[dict[str, np.ndarray]]:
         """Yield each client's state dict after a step on its batch, of (clients, batch, ...)."""
         weights, gradients = dict(self._model.named_parameters()), self._gradients(x, y)
-        with torch.no_grad():
-            new = {
-                id(weights[name]): sgd.first_step(weights[name], own).cpu().numpy()
-                for name, own in gradients.items()
-            }
         state = self._model.state_dict(keep_vars=True)  # in which tied weights stand twice
         kept = {name: own.detach().cpu().numpy() for name, own in state.items()}
-        for client in range(len(x)):
-            yield kept | {
-                name: new[id(own)][client] for name, own in state.items() if id(own) in new
-            }
+        steps = {id(weights[n]): sgd.first_steps(weights[n], own) for n, own in gradients.items()}
+        for _ in x:
+            new = {key: next(own).cpu().numpy() for key, own in steps.items()}
+            yield kept | {name: new[id(own)] for name, own in state.items() if id(own) in new}
 
     def _gradients(self, x: Tensor, y: Tensor) -> dict[str, Tensor]:
         def loss(weights: dict[str, Tensor], x: Tensor, y: Tensor) -> Tensor:
