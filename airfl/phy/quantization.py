@@ -45,12 +45,17 @@ def dequantize(
 
     Integers give float64, where the device has it; floats keep their dtype.
     """
+    own = index_sum.dtype
+    if not own.is_floating_point:
+        own = torch.float32 if index_sum.device.type == "mps" else torch.float64
+    return dequantize_in_place(index_sum.to(own, copy=True), bits, low, high, clients)
+
+
+def dequantize_in_place(sums: Tensor, bits: int, low: float, high: float, clients: int) -> Tensor:
+    """`dequantize`, for floats that may be overwritten."""
     step = _step(bits, low, high)
-    if not index_sum.is_floating_point():
-        index_sum = index_sum.float() if index_sum.device.type == "mps" else index_sum.double()
-    centred = index_sum - ((1 << bits) - 1) * _checks.client_count(clients) / 2
-    centred.mul_(step)
-    return centred.add_(clients * (low + high) / 2) if low + high else centred
+    sums.sub_(((1 << bits) - 1) * _checks.client_count(clients) / 2).mul_(step)
+    return sums.add_(clients * (low + high) / 2) if low + high else sums
 
 
 def _step(bits: int, low: float, high: float) -> float:

@@ -13,6 +13,7 @@ from airfl._rows import by_rows
 from airfl.link import Link
 from airfl.phy import fast
 from airfl.phy.detection import SliceReceiver, check_receiver
+from airfl.phy.quantization import dequantize_in_place
 from airfl.schemes.base import Scheme
 from airfl.schemes.gain import expected_gain
 from airfl.theory.detection import slot_snrs
@@ -155,7 +156,7 @@ class QuantizedFrame:
         """Return x − x̂, clipped overload included, (clients, n)."""
 
         def left_out(indices: Tensor, values: Tensor) -> Tensor:
-            rounded = self.dequantize(indices.to(self.sliced.dtype), 1)
+            rounded = dequantize_in_place(indices.to(self.sliced.dtype), *self._range, 1)
             return torch.sub(values, rounded, out=rounded)
 
         return by_rows(left_out, self.sliced.indices, self._values)
