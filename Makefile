@@ -27,7 +27,7 @@ flower: $(VENV)/.ray
 	"$(BIN)/python" scripts/run_flower_app.py strategies --nodes $(NODES) --run-config "$(RUN_CONFIG)"
 
 benchmark: $(VENV)/.benchmark
-	missed=0; for name in aggregate channels flower_round compare_round many_clients planners; do \
+	missed=0; for name in aggregate against_commit channels flower_round compare_round many_clients planners; do \
 	  "$(BIN)/python" benchmarks/$$name.py || missed=1; \
 	done; exit $$missed
 
