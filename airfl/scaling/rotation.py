@@ -27,7 +27,9 @@ class Rotation:
         self._whole_runs = values.size // _RUN
         self.frame = frame_length(values.clients, longest=2**16)
         runs_in_block = self.frame // _RUN
-        self._runs = [runs.to(values.device) for runs in _deal(self._whole_runs, runs_in_block)]
+        dealt = _deal(self._whole_runs, runs_in_block)
+        self._order = torch.cat(dealt).to(values.device)
+        self._runs = self._order.split([len(runs) for runs in dealt])
 
         self.length = values.size + values.size % 2
         self._lengths = [runs_in_block * _RUN] * (len(self._runs) - 1)
@@ -36,6 +38,7 @@ class Rotation:
             2, (self._lengths[-1],), generator=generator, dtype=values.dtype, device="cpu"
         )
         self._signs = flips.mul_(2).sub_(1).to(values.device)
+        self._scaled: dict[tuple[int, int], Tensor] = {}
 
     def cuts(self) -> list[Cut]:
         """Return, for each block, the function that copies it out of whole rows."""
@@ -44,8 +47,9 @@ class Rotation:
     def block_powers(self, rows: Tensor) -> Tensor:
         """Return each block's mean square, (rows, blocks), which rotating does not change."""
         body, tail = self._split(rows)
-        runs = torch.linalg.vector_norm(body, dim=2).square_()
-        energies = torch.stack([runs.index_select(1, own).sum(dim=1) for own in self._runs], 1)
+        runs = torch.linalg.vector_norm(body, dim=2).square_().index_select(1, self._order)
+        blocks = runs.split([len(own) for own in self._runs], dim=1)
+        energies = torch.stack([block.sum(dim=1) for block in blocks], 1)
         energies[:, -1] += tail.square().sum(dim=1)
         return energies / energies.new_tensor(self._lengths)
 
@@ -84,7 +88,9 @@ class Rotation:
 
     def _scaled_signs(self, span: slice) -> Tensor:
         """Return the signs with the DFT's 1/√n, which the FFT itself would spend a pass on."""
-        return self._signs[span] * math.sqrt(2 / (span.stop - span.start))
+        if (ends := (span.start, span.stop)) not in self._scaled:
+            self._scaled[ends] = self._signs[span] * math.sqrt(2 / (span.stop - span.start))
+        return self._scaled[ends]
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Return views of the whole runs, (rows, runs, run), and of the values left over."""
