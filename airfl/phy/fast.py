@@ -41,13 +41,12 @@ class Sliced:
 
     def total(self, which: Collection[int]) -> Tensor:
         """Return the sum of the indices, (values,), counting only the slices `which`."""
-        total = self.indices.new_zeros(self.indices.shape[1], dtype=self.dtype)
         if not which:
-            return total
+            return self.indices.new_zeros(self.indices.shape[1], dtype=self.dtype)
         mask = sum((1 << self.slices[i]) - 1 << self.places[i][0] for i in which)
         kept = self.indices if len(which) == len(self.slices) else self.indices & mask
         wide = lane_dtype((sum(self.slices),), len(kept))
-        return total.copy_(kept.to(wide).sum(dim=0, dtype=wide))
+        return kept.to(wide).sum(dim=0, dtype=wide).to(self.dtype)
 
     def spent(self, powers: Sequence[float], span: int | None = None) -> np.ndarray:
         """Return Σ|symbol|² of all slices at their `powers`, over each `span`: (clients, spans)."""

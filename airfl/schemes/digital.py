@@ -156,7 +156,7 @@ class QuantizedFrame:
         """Return x − x̂, clipped overload included, (clients, n)."""
 
         def left_out(indices: Tensor, values: Tensor) -> Tensor:
-            rounded = dequantize_in_place(indices.to(self.sliced.dtype), *self._range, 1)
+            rounded = self.dequantize(indices, 1)
             return torch.sub(values, rounded, out=rounded)
 
         return by_rows(left_out, self.sliced.indices, self._values)
@@ -178,8 +178,8 @@ class QuantizedFrame:
         return estimate
 
     def dequantize(self, index_sum: Tensor, clients: int) -> Tensor:
-        """Return the sum of values that a sum of `clients` indices stands for."""
-        return phy.dequantize(index_sum, *self._range, clients)
+        """Return what a sum of `clients` indices stands for. Floats are overwritten."""
+        return dequantize_in_place(index_sum.to(self.sliced.dtype), *self._range, clients)
 
     def _receivers(self, powers: Sequence[float], wary: bool) -> tuple[SliceReceiver, ...]:
         code, link = self._code, self._link

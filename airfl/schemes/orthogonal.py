@@ -9,6 +9,7 @@ from torch import Tensor
 from airfl import _checks, phy
 from airfl.channel.settings import capacity
 from airfl.link import Link
+from airfl.phy.quantization import dequantize_in_place
 from airfl.scaling.base import SCALAR_BITS
 from airfl.schemes.base import Scheme
 from airfl.theory.quantizer import best_clip, quantizer_error
@@ -46,7 +47,7 @@ class Orthogonal(Scheme):
             scale = sizes.clamp(torch.finfo(values.dtype).tiny, ceiling)[:, None]
         indices = phy.quantize(values / scale, self.bits, -limit, limit)
         exact = indices.to(values.dtype if self.bits < 24 else torch.float64)
-        rounded = phy.dequantize(exact, self.bits, -limit, limit) * scale
+        rounded = dequantize_in_place(exact, self.bits, -limit, limit, 1).mul_(scale)
         link.record(left_out=lambda: values - rounded)
         return link.take_turns(rounded, self.bits)
 
