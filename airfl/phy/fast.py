@@ -32,7 +32,7 @@ class Sliced:
 
     def sum(self, index: int) -> Tensor:
         """Return one slice's sum over the clients, (values,)."""
-        return slice_sum(self.indices, *self.places[index]).to(self.dtype)
+        return self.slice(index).sum(dim=0, dtype=self.indices.dtype).to(self.dtype)
 
     def sums_at(self, columns: np.ndarray, shifts: np.ndarray, width: int) -> np.ndarray:
         """Return single sums over the clients, each of one column and the slice at its shift."""
@@ -78,19 +78,6 @@ def lane_dtype(slices: Sequence[int], clients: int) -> torch.dtype:
     largest = max((1 << sum(slices)) - 1, ((1 << max(slices)) - 1) * clients)
     lanes = (torch.uint8, torch.int16, torch.int32, torch.int64)
     return next(dtype for dtype in lanes if largest <= torch.iinfo(dtype).max)
-
-
-def slice_sum(indices: Tensor, shift: int, width: int) -> Tensor:
-    """Sum one slice over clients: (clients, values) in `lane_dtype` gives (values,).
-
-    Several values share a 64-bit word. No lane can overflow, so no carry reaches its neighbour.
-    """
-    values, lanes = indices.shape[1], 8 // indices.element_size()
-    if values % lanes:
-        indices = torch.nn.functional.pad(indices, (0, -values % lanes))
-    words = indices.contiguous().flatten().view(torch.int64).view(len(indices), -1)
-    mask = indices.new_full((lanes,), (1 << width) - 1).view(torch.int64)
-    return (words >> shift).bitwise_and_(mask).sum(dim=0).view(indices.dtype)[:values]
 
 
 def _squares(indices: Tensor, shift: int, width: int, span: int | None) -> Tensor:

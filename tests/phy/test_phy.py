@@ -93,7 +93,7 @@ def test_lanes_do_not_overflow_when_every_client_sends_the_largest_index(slices,
         (clients, 11), 2 ** sum(slices) - 1, dtype=fast.lane_dtype(slices, clients)
     )
     for slot, width in enumerate(slices):
-        sums = fast.slice_sum(indices, sum(slices[:slot]), width)
+        sums = fast.Sliced(indices, slices, torch.float64).sum(slot)
         assert sums.tolist() == [clients * (2**width - 1)] * 11
 
 
