@@ -40,9 +40,16 @@ def by_rows(
 
 def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Return a large tensor. NumPy asks for huge pages, which are several times quicker to fill."""
-    if (size := math.prod(shape) * dtype.itemsize) < 2**22 or device.type != "cpu":
+    if not _is_large(shape, dtype, device):
         return torch.zeros(shape, dtype=dtype, device=device)
-    return torch.from_numpy(np.zeros(size + 8, np.uint8))[:size].view(dtype).view(shape)
+    return torch.from_numpy(np.zeros((*shape, dtype.itemsize), np.uint8)).view(dtype).view(shape)
+
+
+def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`zeros`, not cleared, for a tensor of which every entry is about to be written."""
+    if not _is_large(shape, dtype, device):
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.empty((*shape, dtype.itemsize), np.uint8)).view(dtype).view(shape)
 
 
 @cache
@@ -53,3 +60,7 @@ def reuse_freed_memory() -> None:
     seen freed, for blocks of up to 32 MiB (mallopt(3)), so one such block is freed untouched.
     """
     np.empty(_LARGEST_REUSED, np.uint8)
+
+
+def _is_large(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> bool:
+    return device.type == "cpu" and math.prod(shape) * dtype.itemsize >= 2**22

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from airfl import _checks
-from airfl._rows import zeros
+from airfl._rows import empty
 from airfl.scaling.base import SAMPLE_LENGTH, SCALAR_BITS, Scaling, Signal, divisors
 from airfl.scaling.values import ClientValues, frame_length
 
@@ -90,7 +90,7 @@ def range_signal(
     def frames() -> Iterator[Tensor]:
         for frame in values.frames(cuts):
             centred = frame - centre if centre else frame
-            room = None if unchanged else zeros(frame.shape, frame.dtype, frame.device)
+            room = None if unchanged else empty(frame.shape, frame.dtype, frame.device)
             yield centred if unchanged else torch.div(centred, column, out=room)
 
     def sample() -> Tensor:

@@ -8,7 +8,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from airfl._rows import by_rows, zeros
+from airfl._rows import by_rows, empty
 from airfl.scaling.values import ClientValues, Cut, frame_length
 
 _RUN = 16  # neighbouring values that move together: one cache line of float32
@@ -72,7 +72,7 @@ class Rotation:
 
     def inverse(self, rotated: Tensor) -> Tensor:
         """Undo the map: the blocks end to end, (length,), give (size,). Overwrites its input."""
-        restored = zeros((1, self._size), rotated.dtype, rotated.device)
+        restored = empty((1, self._size), rotated.dtype, rotated.device)
         body, tail = self._split(restored)
         # Setting up an FFT costs as much as one block's transform, so blocks go in batches.
         full, last = rotated.split([self.length - self._lengths[-1], self._lengths[-1]])
@@ -106,7 +106,7 @@ class Rotation:
             return (
                 rows.view(-1, _RUN).index_select(0, (starts + runs).flatten()).view(len(rows), -1)
             )
-        gathered = zeros((len(rows), self._lengths[block]), rows.dtype, rows.device)
+        gathered = empty((len(rows), self._lengths[block]), rows.dtype, rows.device)
         targets = gathered[:, :end].unflatten(1, (len(runs), _RUN))
         # Row by row, since a matrix whose length is not a whole number of runs would be copied.
         for source, target in zip(body, targets, strict=True):

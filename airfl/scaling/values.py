@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from airfl._rows import zeros
+from airfl._rows import empty, zeros
 
 _GROUP_ENTRIES = 2**20
 _HELD_ENTRIES = 2**26
@@ -48,7 +48,7 @@ class ClientValues:
             return self
         matrix, shape = room, (self.clients, self.size)
         if matrix is None or (matrix.shape, matrix.dtype) != (shape, self.dtype):
-            matrix = zeros(shape, self.dtype, self.device)
+            matrix = empty(shape, self.dtype, self.device)
         for client, row in enumerate(matrix):
             self.copy_row(client, row)
         return self.of(matrix)
@@ -111,7 +111,7 @@ class ClientValues:
                 for index, cut in enumerate(cuts[first : first + count]):
                     piece = cut(rows)
                     if index == len(page):
-                        page.append(zeros((self.clients, piece.shape[1]), self.dtype, self.device))
+                        page.append(empty((self.clients, piece.shape[1]), self.dtype, self.device))
                     page[index][which] = piece
             while page:  # each frame is freed once it has been sent
                 yield page.pop(0)

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import torch
 from torch import Tensor
 
-from airfl._rows import zeros
+from airfl._rows import empty
 from airfl.compression.base import Compression, Round
 from airfl.scaling.values import ClientValues
 
@@ -28,7 +28,7 @@ def compressed(
             f"memories of {values.size:,} values for {everyone:,} clients are over the limit "
             f"of {MAX_MEMORY:,} values: use RandomK without error feedback, or fewer clients"
         )
-    updates = zeros((len(ids), values.size), values.dtype, values.device)
+    updates = empty((len(ids), values.size), values.dtype, values.device)
     for place, (client, row) in enumerate(zip(ids, updates, strict=True)):
         values.copy_row(place, row)
         memory = memories.get(client, {})

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from airfl import _checks
-from airfl._rows import zeros
+from airfl._rows import empty
 from airfl.channel import Channel
 from airfl.channel.allocation import Floats
 from airfl.channel.blocks import Blocks
@@ -119,7 +119,7 @@ class Privacy:
 
     def clipped(self, values: ClientValues) -> ClientValues:
         """Return x·min(1, clip/‖x‖) for each client."""
-        matrix = zeros((values.clients, values.size), values.dtype, values.device)
+        matrix = empty((values.clients, values.size), values.dtype, values.device)
         factors = (self.clip / values.norms()).clamp_(max=1).to(matrix)[:, None]
         for which, rows in values.groups():
             torch.mul(rows, factors[which], out=matrix[which])
