@@ -61,3 +61,8 @@ def has_own_hook(strategy: Any, hook: str) -> bool:
     holders = (own for layer in layers(strategy) for own in (layer, *type(layer).__mro__))
     defined = (vars(own)[hook] for own in holders if hook in vars(own))
     return not all(getattr(own, "__module__", "").startswith("flwr.") for own in defined)
+
+
+def has_own_start(strategy: Strategy) -> bool:
+    """Return whether the loop over rounds is the user's."""
+    return type(strategy).start is not Strategy.start

@@ -15,7 +15,7 @@ from airfl.channel import Channel
 from airfl.compression import Compression
 from airfl.flower import detours, metrics
 from airfl.flower.arrays import Arrays, copied, records_of, to_arrays, to_record
-from airfl.flower.inspection import has_own_hook, layers
+from airfl.flower.inspection import has_own_hook, has_own_start, layers
 from airfl.flower.rounds import Rounds, Weights
 from airfl.flower.screening import MODEL, Owners, Upload, logger
 from airfl.flower.sums import Sums
@@ -171,7 +171,7 @@ class OverTheAir(Wrapper, Strategy):
     def start(self, grid: Grid, initial_arrays: ArrayRecord, *args: Any, **kwargs: Any) -> Result:
         """Run as Flower's `start` does, or by the wrapped strategy's own if it has one."""
         self._rounds.awaited, self._faults = None, []
-        if type(self.strategy).start is Strategy.start:
+        if not has_own_start(self.strategy):
             result = super().start(grid, initial_arrays, *args, **kwargs)
             result.arrays = result.arrays or initial_arrays  # every round may have been skipped
         else:

@@ -7,6 +7,7 @@ from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp.strategy import Strategy, strategy_utils
 
 from airfl.flower import InProcessGrid
+from airfl.flower.inspection import has_own_start
 from airfl.lab.training.local import FURTHER
 from airfl.lab.training.task import Task, instructions
 
@@ -18,7 +19,7 @@ class LabGrid(InProcessGrid):
         super().__init__(task.client_app(), clients, raise_errors=True)
         # Flower's loop holds a round's replies through the next round, but not in a used iterator.
         # A loop of the user's may read them twice.
-        self._read_once = type(strategy).start is Strategy.start
+        self._read_once = not has_own_start(strategy)
         self._task, self._client_of = task, {node: k for k, node in enumerate(self.get_node_ids())}
 
     def send_and_receive(

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import Strategy
 
 from airfl.flower import OverTheAir
+from airfl.flower.inspection import has_own_start
 from airfl.lab import files
 from airfl.lab.data.dataset import Dataset
 from airfl.lab.seeding import seeded_globally
@@ -133,7 +133,7 @@ def strategy_of(config: Config, run: Run, exact: Sequence[str] = ()) -> _Recordi
     is_plain = config.strategy in ("fedavg", "fedprox") or config.strategy not in list(STRATEGIES)
     if not (is_plain or build_client(config.client).sends_model):
         raise ValueError("it acts on the model, and this client sends none")
-    if config.client and type(strategy).start is not Strategy.start:
+    if config.client and has_own_start(strategy):
         raise ValueError("it has a start() of its own, which cannot be combined with `client`")
     return _Recording(
         WithFurther(strategy) if config.client else strategy,
