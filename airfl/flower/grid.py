@@ -91,7 +91,7 @@ class InProcessGrid(Grid):
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
-    ) -> Iterable[Message]:
+    ) -> list[Message]:
         return self.pull_messages(self.push_messages(messages))
 
     def _answer(self, message: Message) -> Message:

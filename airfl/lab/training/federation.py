@@ -22,7 +22,7 @@ class LabGrid(InProcessGrid):
         self._read_once = not has_own_start(strategy)
         self._task, self._client_of = task, {node: k for k, node in enumerate(self.get_node_ids())}
 
-    def send_and_receive(
+    def send_and_receive(  # type: ignore[override]  # as wide as Flower's own
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
         messages = list(messages)
