@@ -41,5 +41,7 @@ class LocalSGD:
         On a first step the pull is zero, and the velocity is the gradient. One at a time, the
         results stay in the cache.
         """
-        decayed = weight.detach() * (1 - self._rate * self._decay)
-        return (decayed.add(own, alpha=-self._rate) for own in gradients.detach())
+        start = weight.detach()
+        if self._decay:
+            start = start * (1 - self._rate * self._decay)
+        return (start.add(own, alpha=-self._rate) for own in gradients.detach())
