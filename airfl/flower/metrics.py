@@ -1,6 +1,7 @@
 """The radio's metrics of a round. Each is declared here, and nowhere else."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -40,11 +41,13 @@ METRICS = {
     "clients": _Metric(0, max),
     "left_out": _Metric(0, _first),
 }
+# The others come with privacy, a cell, and further sums.
+_OUR_NAMES = re.compile("|".join([*METRICS, "epsilon", "joules", r"nmse_\d+"]))
 
 
 def of_result(result: Result) -> Metrics:
     """Return the metrics that a `Result` holds."""
-    logged = {f"policy_{k}" if k in METRICS else k: value for k, value in result.logged.items()}
+    logged = {f"policy_{k}" if _OUR_NAMES.fullmatch(k) else k: v for k, v in result.logged.items()}
     return logged | {name: metric.read(result) for name, metric in METRICS.items() if metric.read}
 
 

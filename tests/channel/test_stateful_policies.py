@@ -158,3 +158,27 @@ def test_a_stateful_run_is_the_same_alone_in_a_study_and_in_workers(tiny, tmp_pa
         assert "queue" in (tmp_path / "out" / name).read_text()
     (tmp_path / "flight.py").write_text((tmp_path / "flight.py").read_text().replace("* 2", "* 3"))
     assert lab.compare(**settings | {"snr": 10}, out=tmp_path / "out").rows != alone.rows
+
+
+class Namesakes(airfl.Policy):
+    def decide(self, view):
+        view.log(nmse=7, epsilon=7, joules=7, nmse_2=7, accuracy=7, outdated=7, by_client=7)
+        return airfl.Decision(1.0, 1.0)
+
+
+class Metered(lab.Client):
+    def train(self, turn):
+        super().train(turn)
+        turn.log(joules=5)
+
+
+def test_a_logged_name_never_passes_for_one_of_airfls(tiny, no_figures):
+    settings = {"schemes": "analog", "snr": 10, "channel": {"power_control": Namesakes()}}
+    results = lab.compare(**tiny | settings, client=Metered())
+    own = {name: value.mean for name, value in results.summary[0].metrics.items()}
+    assert own == pytest.approx(
+        dict.fromkeys(["policy_nmse", "policy_epsilon", "policy_joules", "policy_nmse_2"], 7)
+        | dict.fromkeys(["train_accuracy", "train_outdated", "train_by_client"], 7)
+        | {"train_joules": 5}
+    )
+    assert not results.summary[0].outdated

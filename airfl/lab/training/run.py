@@ -99,7 +99,9 @@ def train_run(
             "round": server_round,
             **(task.evaluate(server_round, arrays) if due else _UNTESTED),
         }
-        taken = {*row, "plan", "status"}
+        taken = {*row, "plan", "status", "outdated", BY_CLIENT, FILES}
+        if not strategy.aggregator.radio.channel.watts:  # the report would take it for the radio's
+            taken.add("joules")
         row |= {f"train_{key}" if key in taken else key: value for key, value in latest.items()}
         rows.append(row | {"plan": str(strategy.last_plan or "")})
         on_round()
