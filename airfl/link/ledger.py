@@ -18,6 +18,7 @@ class Ledger:
         self.channel_uses = 0.0
         self.pilot_uses = 0.0  # and whatever else keeps the band without carrying values
         self.estimated = False  # whether a scheme read estimates, which need pilots
+        self.met_nan = False  # among the symbols
         self.pilot_energy = 0.0  # of each client
         self.energy = np.zeros(clients)
         self.transmit_energy = np.zeros(clients)
@@ -38,7 +39,9 @@ class Ledger:
         self.book_silence(uses)
         self.energy += np.einsum("kb,kb->k", energy, stretch.speaking)
         self.transmit_energy += np.einsum("kb,kb->k", energy, stretch.cost)
-        return np.asarray(energy.sum(axis=1) / max(uses, 1))
+        powers = np.asarray(energy.sum(axis=1) / max(uses, 1))
+        self.met_nan |= math.isnan(powers.sum())
+        return powers
 
     def book_silence(self, uses: float) -> None:
         """Book symbols in which all clients may speak."""

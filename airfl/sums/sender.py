@@ -73,6 +73,8 @@ class Sender:
             )
         if not estimate.sum().isfinite() and not estimate.isfinite().all():
             raise ValueError(f"{type(self.scheme).__name__}.transmit returned NaN or infinity")
+        if path.ledger.met_nan:
+            raise ValueError(f"{type(self.scheme).__name__}.transmit sent NaN")
         heard = estimate * signal.unit
         if signal.centre:
             heard += signal.centre * link.weight

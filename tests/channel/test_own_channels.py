@@ -106,6 +106,20 @@ def test_a_propagations_mistake_is_named(answer, message):
         airfl.aggregate(normal(2, 9), airfl.Analog(), airfl.Channel(10, fading=law))
 
 
+@pytest.mark.parametrize("fading", [None, "rayleigh"])
+@pytest.mark.parametrize("control", ["full", "weakest"])
+def test_a_scheme_that_sends_nan_is_named_even_if_it_returns_none(fading, control):
+    class Hiding(airfl.Scheme):
+        slots = 1
+
+        def transmit(self, values, link):
+            return link.send_analog(values * torch.nan, 1, 1.0).nan_to_num()
+
+    channel = airfl.Channel(10, fading=fading, power_control=control)
+    with pytest.raises(ValueError, match=r"Hiding\.transmit sent NaN"):
+        airfl.aggregate(normal(2, 40), Hiding(), channel, seed=0)
+
+
 def least_db(surface, **options):
     """Return the median of min |mᴴh|² over 300 blocks of ten clients."""
     options = {"fading": "rayleigh", "coherence": 1, "power_control": "weakest"} | options
