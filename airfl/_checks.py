@@ -72,11 +72,20 @@ def one_a_client(name: str, values: object, low: float, high: float) -> tuple[fl
     return tuple(number(f"{name}[{k}]", value, low, high) for k, value in enumerate(listed))
 
 
-def array(name: str, value: object, shape: tuple[int, ...], kind: type) -> Any:
-    """Return what a user's class gave as a finite array of `shape`, and of `kind` or wider."""
+def array(name: str, value: object, shape: tuple[int, ...] | None, kind: type) -> Any:
+    """Return what a user's class gave as a finite array of `shape`, and of `kind` or wider.
+
+    With no `shape`, any will do.
+    """
     import numpy as np  # which `airfl --help` does without
 
-    given = np.asarray(value.detach().cpu().resolve_conj() if hasattr(value, "detach") else value)
+    try:
+        given = np.asarray(
+            value.detach().cpu().resolve_conj() if hasattr(value, "detach") else value
+        )
+    except (ValueError, TypeError, RuntimeError) as error:  # such as rows of several lengths
+        raise ValueError(f"{name} must be an array ({error})") from None
+    shape = given.shape if shape is None else shape
     sizes = zip(given.shape[::-1], shape[::-1], strict=False)
     fits = given.ndim <= len(shape) and all(own in (1, due) for own, due in sizes)
     if not fits or not np.can_cast(given.dtype, kind):

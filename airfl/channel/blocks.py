@@ -15,7 +15,7 @@ from airfl.channel.allocation import Complexes, Floats
 from airfl.channel.occasion import Occasion
 from airfl.channel.paths import Paths
 from airfl.channel.policies import BUILT_IN, Decision, Policy
-from airfl.channel.propagation import receiver_of
+from airfl.channel.propagation import MAX_GAIN, receiver_of
 from airfl.channel.settings import Channel
 from airfl.channel.truncation import Truncated
 from airfl.channel.view import View
@@ -97,7 +97,7 @@ def controlled(
     def sending() -> Floats:
         return symbol_power(receiver.likely_snr_db if each_block else lambda _: channel.snr_db)
 
-    view = View(receiver, occasion, sending, policy_rng)
+    view = View(receiver, occasion, sending, policy_rng, type(policy).__name__)
     power, level, combiner, view = _decided(policy, view, paths.estimates.shape)
     paths, path = paths.with_phases(view.phases), receiver.path[:, None].astype(power.dtype)
     if policy.inverts:
@@ -110,6 +110,11 @@ def controlled(
         carriers = np.exp(2j * np.pi * carrier_rng.random(power.shape[::-1])).T
         gains = view.mean_gains[:, None]
         arrival = _Arrival(channel, paths, power, level, path, gains, combiner, phase_rng, carriers)
+    if policy is channel.power_control and (power / MAX_GAIN**2 * gains > level).any():
+        raise ValueError(
+            f"{type(policy).__name__}'s level is too low for its powers: a client would arrive "
+            f"with an amplitude over the limit of {MAX_GAIN:g}"
+        )
     return arrival.blocks(sending() if sending.cache_info().currsize else None, each_block)
 
 
@@ -204,12 +209,12 @@ def _decided(
         raise TypeError(
             f"{name}.decide must return an airfl.Decision (got {type(answer).__name__})"
         )
-    if np.ndim(answer.power) == 1 and np.size(answer.power) > 1:  # by client, or by block?
+    power = _checks.array(f"{name}'s power", answer.power, shape[:2], float)
+    if np.ndim(answer.power) == 1 and np.shape(answer.power) != (1,):  # by client, or by block?
         raise ValueError(
             f"{name}'s power must be finite floats of shape {shape[:2]} "
             f"(got shape {np.shape(answer.power)})"
         )
-    power = _checks.array(f"{name}'s power", answer.power, shape[:2], float)
     level = _checks.array(f"{name}'s level", answer.level, shape[1:2], float)
     if (power < 0).any() or (level[power.any(axis=0)] <= 0).any():
         raise ValueError(f"{name} must give powers of at least 0, and levels above 0")
@@ -217,5 +222,5 @@ def _decided(
     if combiner is not None:
         combiner = _checks.array(f"{name}'s combiner", combiner, shape[1:], complex)
     if answer.phases is not None:
-        view = view.with_phases(answer.phases, f"{name}'s phases")
+        view = view.with_phases(answer.phases)
     return power, np.where(level > 0, level, 1).astype(power.dtype), combiner, view

@@ -49,9 +49,9 @@ class History:
 
     def copy(self) -> "History":
         """Return a history that can go on without changing this one."""
-        own = copy.deepcopy({"policy": self.policy, "propagation": self.propagation})
+        own = {name: _copied(name, getattr(self, name)) for name in ("policy", "propagation")}
         own |= {name: dict(getattr(self, name)) for name in ("accounts", "fades", "losses")}
-        return replace(self, **own)  # type: ignore[arg-type]
+        return replace(self, **own)
 
     def mean_power(self, client: Hashable) -> float:
         """Return a client's mean transmit power over all sums, whether it took part or not."""
@@ -82,3 +82,12 @@ class Occasion:
     def trial(self) -> "Occasion":
         """Return a copy on which sample channels can be tried, and leave no trace."""
         return replace(self, history=self.history.copy(), asked=set(), logged={}, is_trial=True)
+
+
+def _copied(owner: str, state: dict[Any, Any]) -> Any:
+    try:
+        return copy.deepcopy(state)
+    except (TypeError, RuntimeError) as error:  # a generator, a file, a tensor with gradients
+        raise TypeError(
+            f"the {owner}'s state must allow a copy, for trials and for saving ({error})"
+        ) from None

@@ -23,6 +23,8 @@ from airfl.channel.paths import Paths, Reflection, complex_normal
 from airfl.channel.receiver import Receiver
 from airfl.channel.settings import MAX_FADES, Channel
 
+MAX_GAIN = 1e15  # in amplitude, so that its square fits single precision
+
 Shape = tuple[int, int, int]  # blocks, clients, antennas
 
 
@@ -169,8 +171,11 @@ class _FlatFading:
         scene = Scene(occasion.round, occasion.clients, due, rng, occasion.history.propagation)
         drawn = (copy.copy(law) if occasion.is_trial else law).draw(scene)
         name = f"{type(law).__name__}.draw's gains"
-        if np.ndim(drawn) != 3:  # broadcasting could take clients for blocks
-            raise ValueError(f"{name} must have shape {due} (got {np.shape(drawn)})")
+        drawn = _checks.array(name, drawn, None, complex)
+        if drawn.ndim != 3:  # broadcasting could take clients for blocks
+            raise ValueError(f"{name} must have shape {due} (got {drawn.shape})")
+        if (largest := np.abs(drawn).max()) > MAX_GAIN:
+            raise ValueError(f"{name} are over the limit of {MAX_GAIN:g} (got {largest:.3g})")
         return self._going_on(
             "fade", np.array(_checks.array(name, drawn, due, complex), complex).swapaxes(0, 1)
         )

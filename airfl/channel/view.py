@@ -31,8 +31,6 @@ class View:
         The largest is 1. The values are already weighted.
     noise, limit : float
         The complex noise variance σ² at one antenna, and the channel's `power_limit`.
-    state : dict
-        It is empty in a run's first round, lasts, and is saved with the `Aggregator`.
     rng : numpy.random.Generator
         It follows from the run's seed and the round.
     """
@@ -43,6 +41,7 @@ class View:
         occasion: Occasion,
         symbol_power: Callable[[], Floats],
         rng: Generator,
+        owner: str = "the policy",  # whom errors name
     ) -> None:
         self._receiver, self._occasion, self._symbol_power = receiver, occasion, symbol_power
         self.round, self.sum, self.clients = occasion.round, occasion.history.sums, occasion.clients
@@ -51,7 +50,18 @@ class View:
             receiver.noise,
             receiver.limit,
         )
-        self.state, self.rng = occasion.history.policy, rng
+        self.rng, self._owner = rng, owner
+
+    @property
+    def state(self) -> dict[Any, Any]:
+        """It is empty in a run's first round, lasts, and is saved with the `Aggregator`."""
+        return self._occasion.history.policy
+
+    @state.setter
+    def state(self, state: dict[Any, Any]) -> None:
+        if not isinstance(state, dict):
+            raise TypeError(f"{self._owner}'s state must be a dict (got {type(state).__name__})")
+        self._occasion.history.policy = state
 
     @property
     def norms(self) -> Floats:
@@ -70,7 +80,7 @@ class View:
     def reports(self) -> Sequence[Mapping[str, Any]]:
         """Each client's own metrics, by row."""
         reports = self._occasion.reports or [{}] * len(self.clients)
-        return [_Report(own, self._occasion.asked) for own in reports]
+        return [_Report(own, self._occasion.asked, self._owner) for own in reports]
 
     @property
     def symbol_power(self) -> Floats:
@@ -95,7 +105,7 @@ class View:
     @cached_property
     def gains(self) -> Floats:
         """G = g·|mᴴĥ|² behind `combiner`, (clients, blocks)."""
-        return self.gains_with(self.combiner)
+        return self._tuned.gains(self.combiner)
 
     @cached_property
     def phases(self) -> Floats | None:
@@ -111,27 +121,31 @@ class View:
     def reflected(self) -> Complexes:
         """The estimates through each element, (clients, blocks, antennas, elements)."""
         if self._receiver.reflection is None:
-            raise ValueError("the policy reads a surface's paths, but the channel has no surface")
+            raise ValueError(f"{self._owner} reads a surface's paths, but the channel has none")
         return self._receiver.reflection[1] * np.sqrt(self._receiver.path)[:, None, None, None]
 
     def log(self, **metrics: ArrayLike) -> None:
         """Add metrics to the round's. Of an array, the mean is taken."""
         for name, value in metrics.items():
-            self._occasion.logged[name] = _checks.number(
-                f"the logged {name}", np.mean(np.asarray(value)).item()
-            )
+            numbers = self._checked(f"logged {name}", value, None, float)
+            if not numbers.size:
+                raise ValueError(f"{self._owner}'s logged {name} is empty, and so has no mean")
+            self._occasion.logged[name] = float(numbers.mean(dtype=float))
 
     def gains_with(self, combiner: Complexes) -> Floats:
         """Return G behind a combiner of one's own, (blocks, antennas)."""
-        return self._tuned.gains(combiner)
+        shape = self._receiver.estimates.shape[1:]
+        return self._tuned.gains(self._checked("combiner", combiner, shape, complex))
 
-    def with_phases(self, phases: ArrayLike, name: str = "phases") -> "View":
+    def with_phases(self, phases: ArrayLike) -> "View":
         """Return the view behind phases of one's own, in radians, (blocks, elements)."""
         if self._receiver.reflection is None:
-            raise ValueError(f"{name} have no effect on a channel without a surface")
+            raise ValueError(
+                f"{self._owner}'s phases have no effect on a channel without a surface"
+            )
         surface, _, like = self._receiver.reflection
-        view = View(self._receiver, self._occasion, self._symbol_power, self.rng)
-        vars(view)["phases"] = surface.rounded(_checks.array(name, phases, like.shape, float))
+        view = View(self._receiver, self._occasion, self._symbol_power, self.rng, self._owner)
+        vars(view)["phases"] = surface.rounded(self._checked("phases", phases, like.shape, float))
         return view
 
     def assuming(self, symbol_power: ArrayLike) -> "View":
@@ -140,10 +154,10 @@ class View:
         They pass over a client whose power is 0.
         """
         power = np.asarray(
-            _checks.array("symbol_power", symbol_power, self.weights.shape, float), float
+            self._checked("symbol_power", symbol_power, self.weights.shape, float), float
         )
         power = power.clip(min=1e-12 * power.max() + 1e-30)
-        return View(self._receiver, self._occasion, lambda: power, self.rng)
+        return View(self._receiver, self._occasion, lambda: power, self.rng, self._owner)
 
     def combiner_by(self, rule: Callable[[Complexes], Complexes | None]) -> Complexes:
         """Return `rule(channels)`, or `combiner` for None.
@@ -151,6 +165,9 @@ class View:
         On a grid, the rule is asked once for the subcarriers that share a combiner.
         """
         return self._tuned.combiner(self._symbol_power, rule)
+
+    def _checked(self, what: str, value: object, shape: tuple[int, ...] | None, kind: type) -> Any:
+        return _checks.array(f"{self._owner}'s {what}", value, shape, kind)
 
     @cached_property
     def _tuned(self) -> Receiver:
@@ -160,12 +177,12 @@ class View:
 class _Report(Mapping[str, Any]):
     """Notes which metrics are read."""
 
-    def __init__(self, metrics: Mapping[str, Any], asked: set[str]) -> None:
-        self._metrics, self._asked = metrics, asked
+    def __init__(self, metrics: Mapping[str, Any], asked: set[str], reader: str) -> None:
+        self._metrics, self._asked, self._reader = metrics, asked, reader
 
     def __getitem__(self, key: str) -> Any:
         if key not in self._metrics:
-            raise KeyError(f"the policy reads {key!r}, but a client reports only {list(self)}")
+            raise KeyError(f"{self._reader} reads {key!r}, but a client reports only {list(self)}")
         self._asked.update(f"{key} {place}" for place in range(np.size(self._metrics[key])))
         return self._metrics[key]
 

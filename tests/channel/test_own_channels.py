@@ -98,7 +98,12 @@ def test_a_users_propagation_works_under_every_control_and_trials_leave_no_trace
 
 @pytest.mark.parametrize(
     ("answer", "message"),
-    [(np.ones(2), "must have shape"), (np.full((2, 1, 1), np.nan), "got NaN")],
+    [
+        (np.ones(2), "must have shape"),
+        (np.full((2, 1, 1), np.nan), "got NaN"),
+        (np.full((2, 1, 1), 1e200), "over the limit"),
+        ([[[1]], [[1, 2]]], "must be an array"),
+    ],
 )
 def test_a_propagations_mistake_is_named(answer, message):
     law = type("Odd", (airfl.Propagation,), {"draw": lambda self, scene: answer})()

@@ -97,6 +97,8 @@ def test_a_policy_sees_the_energy_so_far_and_a_breach_is_named_once():
     [
         ((1.0, 1.0), "Odd.decide must return an airfl.Decision"),
         (airfl.Decision(np.ones(2), 1.0), "Odd's power .* shape"),
+        (airfl.Decision([[1], [1, 2]], 1.0), "Odd's power must be an array"),
+        (airfl.Decision(1e300, 1e-300), "Odd's level is too low for its powers"),
         (airfl.Decision(1.0, np.nan), "Odd's level .*NaN"),
         (airfl.Decision(1.0, 1.0, np.ones((3, 3))), "Odd's combiner"),
         (airfl.Decision(1.0, 1.0, phases=0.0), "Odd's phases have no effect"),
@@ -182,3 +184,53 @@ def test_a_logged_name_never_passes_for_one_of_airfls(tiny, no_figures):
         | {"train_joules": 5}
     )
     assert not results.summary[0].outdated
+
+
+def aggregator_doing(act, **options):
+    """Return an Aggregator whose policy, `Odd`, calls `act(view)` and then inverts nothing."""
+
+    def decide(self, view):
+        act(view)
+        return airfl.Decision(1.0, 1.0)
+
+    policy = type("Odd", (airfl.Policy,), {"decide": decide})()
+    return airfl.Aggregator(airfl.Hybrid(2), airfl.Channel(10, power_control=policy, **options))
+
+
+def test_a_state_that_is_assigned_lasts_too():
+    def count(view):
+        view.state = {"rounds": view.state.get("rounds", 0) + 1}
+
+    air = aggregator_doing(count, fading="rayleigh")  # so that the planner makes trial calls
+    for _ in range(3):
+        air(normal(2, 40))
+    assert air.history.policy == {"rounds": 3}
+
+
+@pytest.mark.parametrize(
+    ("act", "message"),
+    [
+        (lambda view: view.log(a="text"), "Odd's logged a must be finite floats"),
+        (lambda view: view.log(a={0: 1}), "Odd's logged a must be finite floats"),
+        (lambda view: view.log(a=[1, np.nan]), "Odd's logged a .*NaN"),
+        (lambda view: view.log(a=[]), "Odd's logged a is empty"),
+        (lambda view: view.log(a=[[1], [1, 2]]), "Odd's logged a must be an array"),
+        (lambda view: view.gains_with(np.ones(3)), "Odd's combiner .* shape"),
+        (lambda view: view.assuming([1, np.inf]), "Odd's symbol_power .*infinity"),
+        (lambda view: view.assuming(1).with_phases(0), "Odd's phases have no effect"),
+        (lambda view: view.reflected, "Odd reads a surface's paths"),
+        (lambda view: view.reports[0]["loss"], "Odd reads 'loss'"),
+        (lambda view: setattr(view, "state", []), "Odd's state must be a dict"),
+    ],
+)
+def test_a_wrong_use_of_the_view_names_the_class(act, message):
+    with pytest.raises((TypeError, ValueError, KeyError), match=message):
+        aggregator_doing(act)(normal(2, 9))
+
+
+def test_a_tensor_with_gradients_can_be_logged_but_not_kept():
+    learned = torch.tensor([1.0, 2.0], requires_grad=True) * 2
+    air = aggregator_doing(lambda view: (view.log(a=learned), view.state.update(a=learned)))
+    assert air(normal(2, 9)).logged == {"a": 3}
+    with pytest.raises(TypeError, match="policy's state must allow a copy"):
+        air(normal(2, 9))
