@@ -1,5 +1,7 @@
 """A `History` as plain data and tensors, which `torch.load` reads without running code."""
 
+from collections import Counter, OrderedDict, defaultdict, deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,16 @@ import torch
 
 from airfl.channel.occasion import Account, History
 
-_ARRAY = "a NumPy array"
+# What `torch.load` would refuse is saved as {one of these: its parts}.
+_ARRAY, _NUMPY = "a NumPy array", "a NumPy number or text"
+_DEQUE, _DEFAULTDICT = "a deque", "a defaultdict"
+_FACTORIES = {kind.__name__: kind for kind in (bool, int, float, complex, str, list, dict, set)}
+_REBUILT: dict[str, Callable[[Any], Any]] = {
+    _ARRAY: lambda tensor: tensor.numpy().copy(),
+    _NUMPY: lambda parts: np.array(*parts)[()],
+    _DEQUE: lambda parts: deque(*parts),
+    _DEFAULTDICT: lambda parts: defaultdict(_FACTORIES[parts[0]], parts[1]),
+}
 
 
 def saved(history: History) -> dict[str, Any]:
@@ -25,18 +36,32 @@ def restored(state: dict[str, Any]) -> History:
 def _packed(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         return {_ARRAY: torch.from_numpy(value.copy())}
-    if isinstance(value, np.generic):
-        return value.item()
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufcU":
+        return {_NUMPY: (value.tolist(), value.dtype.str)}
+    if type(value) is deque:
+        return {_DEQUE: (_packed(list(value)), value.maxlen)}
+    if type(value) is defaultdict:
+        for name, factory in _FACTORIES.items():
+            if value.default_factory is factory:
+                return {_DEFAULTDICT: (name, _packed(dict(value)))}
     return _within(tuple(value) if isinstance(value, Account) else value, _packed)
 
 
 def _unpacked(value: Any) -> Any:
-    if isinstance(value, dict) and value.keys() == {_ARRAY}:
-        return value[_ARRAY].numpy().copy()
+    if type(value) is dict and len(value) == 1 and (tag := next(iter(value))) in _REBUILT:
+        return _REBUILT[tag](_unpacked(value[tag]))
     return _within(value, _unpacked)
 
 
-def _within(value: Any, change: Any) -> Any:
-    if type(value) is dict:
-        return {change(key): change(item) for key, item in value.items()}
-    return type(value)(map(change, value)) if type(value) in (list, tuple, set) else value
+def _within(value: Any, change: Callable[[Any], Any]) -> Any:
+    kind = type(value)
+    if kind in (dict, OrderedDict, Counter):
+        return kind({_key(key): change(item) for key, item in value.items()})
+    if kind in (list, tuple, set):
+        return kind(map(_key if kind is set else change, value))
+    return value
+
+
+def _key(key: Any) -> Any:
+    """A NumPy number hashes as Python's own does."""
+    return key.item() if isinstance(key, np.generic) else _within(key, _key)

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections import Counter, OrderedDict, defaultdict, deque
 
 import numpy as np
 import pytest
@@ -234,3 +235,27 @@ def test_a_tensor_with_gradients_can_be_logged_but_not_kept():
     assert air(normal(2, 9)).logged == {"a": 3}
     with pytest.raises(TypeError, match="policy's state must allow a copy"):
         air(normal(2, 9))
+
+
+@pytest.mark.parametrize(
+    "kept",
+    [
+        defaultdict(float, a=np.float64(0.1)),
+        defaultdict(list, a=[np.ones(2, np.float32)]),
+        deque([np.float32(0.1), deque()], maxlen=3),
+        OrderedDict(a=np.arange(2)),
+        Counter(a=np.int8(2)),
+        (np.complex64(1j), np.bool_(True), np.array(0.5), torch.ones(1)),
+        np.array([["a", "bc"]]),
+    ],
+    ids=repr,
+)
+def test_a_saved_state_loads_without_running_code_and_keeps_its_types(kept):
+    def keep(view):
+        view.state.update({(np.int64(1), "a"): kept, "set": {np.int64(2)}})
+
+    air, twin = aggregator_doing(keep), aggregator_doing(keep)
+    air(normal(2, 9))
+    torch.save(air.state_dict(), file := io.BytesIO())
+    twin.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert repr(twin.history.policy) == repr({(1, "a"): kept, "set": {2}})
