@@ -21,7 +21,7 @@ class Turn:
     client, round : int
         From 0, and from 1.
     model : torch.nn.Module
-        It holds the global weights. What it holds after `train` is sent.
+        It holds the global weights. Change it in place: what it holds after `train` is sent.
     state : dict
         This client's own. It is empty in its first round, and lasts.
     shared : dict of tensors
@@ -83,7 +83,7 @@ class Server:
     Attributes
     ----------
     model : torch.nn.Module
-        The new global model, which may be changed.
+        The new global model, which may be changed in place.
     averages : dict of tensors
         The weighted means of what the clients passed to `turn.send`, as the radio delivered them.
     shared : dict of tensors

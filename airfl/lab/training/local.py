@@ -97,7 +97,7 @@ class Clients:
                 self.load(arrays)
                 reseed(stream(self._seed, _BATCHES, number, client), self._device.type)
                 turn = self._turn(client, number, rate, proximal_mu)
-                self.client.train(turn)
+                self._take(turn)
                 replies[client] = self._reply(
                     client, self.saved() if self.client.sends_model else arrays, turn
                 )
@@ -109,7 +109,7 @@ class Clients:
         few = self._parts[0][: 1 if self._config.batch_size == 1 else 2]
         turn.batches = lambda: iter([self._batch(few)])
         with seeded_globally(0, self._config.device):
-            self.client.train(turn)
+            self._take(turn)
 
     @torch.no_grad()
     def receive(
@@ -124,8 +124,23 @@ class Clients:
         server = Server(self.model, tensors, self._shared, share, number, seed)
         with seeded_globally(seed, self._config.device):
             self.client.receive(server)
+        self._check_in_place(server.model, "receive", "server")
         self._shared = server.shared
         return self.saved()
+
+    def _take(self, turn: Turn) -> None:
+        self.client.train(turn)
+        if self.client.sends_model:
+            self._check_in_place(turn.model, "train", "turn")
+        self.states[turn.client] = turn.state
+
+    def _check_in_place(self, model: nn.Module, method: str, holder: str) -> None:
+        """A wrapper around the same weights does no harm, but other weights would be lost."""
+        if model is not self.model and set(model.parameters()).isdisjoint(self.model.parameters()):
+            raise ValueError(
+                f"{type(self.client).__name__}.{method} replaced {holder}.model: change it in "
+                f"place, as by {holder}.model.load_state_dict(…)"
+            )
 
     def _turn(self, client: int, number: int, rate: float, proximal_mu: float) -> Turn:
         self.model.train()

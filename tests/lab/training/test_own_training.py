@@ -1,5 +1,6 @@
 """Users' own models, optimizers, losses, metrics and strategies."""
 
+import copy
 import random
 
 import numpy as np
@@ -85,6 +86,27 @@ def test_an_own_loop_gets_a_list_of_replies(tiny):
 def test_an_own_loop_is_not_skipped_for_an_own_client(tiny):
     with pytest.raises(ValueError, match=r"start\(\) of its own"):
         lab.compare(**tiny, strategy=ReadsRepliesTwice, client=lab.Client)
+
+
+def test_a_clients_assigned_state_lasts_and_a_wrapped_model_trains(tiny):
+    class Assigning(lab.Client):
+        def train(self, turn):
+            turn.state = {"turns": turn.state.get("turns", 0) + 1}
+            turn.model = nn.Sequential(turn.model)
+            turn.log(turns=turn.state["turns"])
+            super().train(turn)
+
+    row = last(tiny, client=Assigning, rounds=3)
+    assert (row["turns"], row["loss"]) == (3, last(tiny, rounds=3)["loss"])
+
+
+@pytest.mark.parametrize("method", ["train", "receive"])
+def test_a_replaced_model_is_refused_and_not_lost(tiny, method):
+    def replace(self, holder):
+        holder.model = copy.deepcopy(holder.model)
+
+    with pytest.raises(ValueError, match=rf"Odd\.{method} replaced"):
+        last(tiny, client=type("Odd", (lab.Client,), {method: replace}))
 
 
 def test_an_own_strategy_as_a_class_or_an_object(tiny):
