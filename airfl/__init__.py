@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from airfl import _lazy, _moved
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 
 _HOMES = {
     "sums.aggregation": "aggregate",
