@@ -24,7 +24,9 @@ def slice_bits(indices: Tensor, slices: Sequence[int]) -> Tensor:
 
 def bit_field(indices: Any, shift: Any, width: int) -> Any:
     """Return ⌊indices/2^shift⌋ mod 2^width, for tensors or arrays."""
-    return (indices >> shift) & ((1 << width) - 1)
+    field = indices >> shift
+    field &= (1 << width) - 1  # in place, since a frame of many clients is large
+    return field
 
 
 def assemble(sums: Tensor, slices: Sequence[int]) -> Tensor:
