@@ -1,5 +1,6 @@
 """Timing and memory measurement shared by the benchmarks."""
 
+import ctypes
 import multiprocessing
 import platform
 import re
@@ -39,6 +40,7 @@ def _rise(prepare: Callable[..., Callable[[], object]], arguments: tuple[object,
         return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
     job = prepare(*arguments)
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # glibc's: what `prepare` freed goes back
     Path("/proc/self/clear_refs").write_text("5")
     before = peak()
     job()
