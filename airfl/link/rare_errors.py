@@ -22,10 +22,9 @@ _LEAST_MARGIN = 1.7  # in deviations of the noise; below it, drawing all noise i
 
 def slices_with(sliced: Sliced, receivers: Sequence[SliceReceiver]) -> dict[int, SliceReceiver]:
     """Return the receivers whose errors are rare, by the index of their slice."""
-    if any(receiver.wary for receiver in receivers):
-        first = Sliced(sliced.indices[:, :4096], sliced.slices, sliced.dtype)
-        receivers = [r.facing(first.sum(i), r.sigma) for i, r in enumerate(receivers)]
-    rare = {i: r for i, r in enumerate(receivers) if r.margin() > _LEAST_MARGIN * r.sigma}
+    first = Sliced(sliced.indices[:, :4096], sliced.slices, sliced.dtype)
+    rules = (r.facing(first.sum(i), r.sigma) if r.wary else r for i, r in enumerate(receivers))
+    rare = {i: r for i, r in enumerate(rules) if r.margin() > _LEAST_MARGIN * r.sigma}
     return rare if sliced.indices.is_cpu else {}
 
 
