@@ -27,9 +27,9 @@ class Rotation:
         self._whole_runs = values.size // _RUN
         self.frame = frame_length(values.clients, longest=2**16)
         runs_in_block = self.frame // _RUN
-        dealt = _deal(self._whole_runs, runs_in_block)
-        self._order = torch.cat(dealt).to(values.device)
-        self._runs = self._order.split([len(runs) for runs in dealt])
+        order, self._counts = _deal(self._whole_runs, runs_in_block)
+        self._order = order.to(values.device)
+        self._runs = self._order.split(self._counts)
 
         self.length = values.size + values.size % 2
         self._lengths = [runs_in_block * _RUN] * (len(self._runs) - 1)
@@ -48,8 +48,7 @@ class Rotation:
         """Return each block's mean square, (rows, blocks), which rotating does not change."""
         body, tail = self._split(rows)
         runs = torch.linalg.vector_norm(body, dim=2).square_().index_select(1, self._order)
-        blocks = runs.split([len(own) for own in self._runs], dim=1)
-        energies = torch.stack([block.sum(dim=1) for block in blocks], 1)
+        energies = torch.stack([block.sum(dim=1) for block in runs.split(self._counts, dim=1)], 1)
         energies[:, -1] += tail.square().sum(dim=1)
         return energies / energies.new_tensor(self._lengths)
 
@@ -117,8 +116,11 @@ class Rotation:
 
 
 @lru_cache(maxsize=1)  # every round of a run deals the same way
-def _deal(runs: int, runs_in_block: int) -> tuple[Tensor, ...]:
-    """Return the runs of each block, on the CPU. The last block also takes those left over."""
+def _deal(runs: int, runs_in_block: int) -> tuple[Tensor, tuple[int, ...]]:
+    """Return the runs in the order of their blocks, on the CPU, and how many each block has.
+
+    The last block also takes those left over.
+    """
     # Steps of about 0.618 of the vector make any stretch of the order an even sample of it.
     step = round(0.618034 * runs)
     while runs and math.gcd(step, runs) != 1:
@@ -127,7 +129,8 @@ def _deal(runs: int, runs_in_block: int) -> tuple[Tensor, ...]:
     edges = [runs_in_block * block for block in range(1, runs // runs_in_block)]
     *whole_blocks, last = order.tensor_split(edges)
     # Sorted runs are quicker to read. The last block stays mixed, so that both ends are alike.
-    return *(block.sort().values for block in whole_blocks), last.clone()
+    blocks = [*(block.sort().values for block in whole_blocks), last]
+    return torch.cat(blocks), tuple(map(len, blocks))
 
 
 def _spans(length: int) -> list[slice]:
