@@ -38,6 +38,8 @@ def _packed(value: Any) -> Any:
         return {_ARRAY: torch.from_numpy(value.copy())}
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufcU":
         return {_NUMPY: (value.tolist(), value.dtype.str)}
+    if isinstance(value, np.generic):  # bytes, or a time
+        return value.item()
     if type(value) is deque:
         return {_DEQUE: (_packed(list(value)), value.maxlen)}
     if type(value) is defaultdict:

@@ -259,3 +259,11 @@ def test_a_saved_state_loads_without_running_code_and_keeps_its_types(kept):
     torch.save(air.state_dict(), file := io.BytesIO())
     twin.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert repr(twin.history.policy) == repr({(1, "a"): kept, "set": {2}})
+
+
+def test_numpy_bytes_in_a_saved_state_load_as_bytes():
+    air = aggregator_doing(lambda view: view.state.update(name=np.bytes_(b"a")))
+    air(normal(2, 9))
+    torch.save(air.state_dict(), file := io.BytesIO())
+    air.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert air.history.policy == {"name": b"a"}
