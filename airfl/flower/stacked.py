@@ -49,6 +49,8 @@ class StackedReplies:
     attack : Attack, optional
     further_rows : sequence of int, optional
         The client of each row of `further`, if not all sent some.
+    order : sequence of int, optional
+        The rows in the order in which their replies arrive.
 
     Attributes
     ----------
@@ -66,6 +68,7 @@ class StackedReplies:
         further: Stacks | None = None,
         attack: Attack | None = None,
         further_rows: Sequence[int] | None = None,
+        order: Sequence[int] | None = None,
     ) -> None:
         self.arrays = _with_float64(arrays)
         self.further = _with_float64(further or {})
@@ -77,6 +80,7 @@ class StackedReplies:
             raise ValueError("reports and arrays must have one row for each instruction")
         if any(len(rows) != len(further_rows) for rows in self.further.values()):
             raise ValueError("further arrays must have one row for each client that sent some")
+        self.order = range(len(instructions)) if order is None else order
         self._instructions = instructions
         self._reports = reports
         self._attack = attack
@@ -87,7 +91,7 @@ class StackedReplies:
         return len(self._instructions)
 
     def __iter__(self) -> Iterator[Message]:
-        for row in range(len(self)):
+        for row in self.order:
             reply = self.bare_reply(row)
             reply.content["arrays"] = to_record(on_host(self.arrays, row))
             if self.further and row in self.further_row_of:
@@ -113,16 +117,19 @@ class StackedCall(MessageCall):
         layout = {key: tuple(stack.shape[1:]) for key, stack in replies.arrays.items()}
         if layout != {key: array.shape for key, array in model.items()}:
             raise ValueError("stacked replies must hold the model's keys, in the model's shapes")
-        bare = [replies.bare_reply(row) for row in range(len(replies))]
+        bare = [replies.bare_reply(row) for row in replies.order]
         super().__init__(strategy, server_round, bare, model)
         self._replies = replies
-        self._rows = {id(upload): row for row, upload in enumerate(self.uploads)}
+        self._rows = {
+            id(upload): row for row, upload in zip(replies.order, self.uploads, strict=True)
+        }
 
     def screen(self, model: Arrays, weigh: Weigh | None) -> None:
         replies = self._replies
         suspects = _suspects(replies.arrays, model)
         further_suspects = _suspects(replies.further, {})
-        for row, upload in enumerate(self.uploads):
+        for upload in self.uploads:
+            row = self._rows[id(upload)]
             try:
                 screening.check_values(on_host(suspects[row], row), model)
                 if row in replies.further_row_of:

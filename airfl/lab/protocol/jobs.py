@@ -151,7 +151,8 @@ class Trainer:
         is_finite = ClientValues.of(updates).bounds.isfinite().all(dim=1).tolist()
 
         jobs = {}
-        for row, client in enumerate(clients):
+        for client in clients:
+            row = uploads.row_of[client]
             played.times_trained[client] += 1
             done_at = self._clock.start_training(client, played.number, repeat)
             if not is_finite[row]:

@@ -103,7 +103,7 @@ def _attacked_sums(uploads: Uploads, attackers: set[int], sends_model: bool) -> 
     sums = []
     if sends_model:
         start = {key: array for key, array in uploads.start.items() if array.is_floating_point()}
-        models = {client: uploads.model(row) for row, client in enumerate(uploads.clients)}
+        models = {client: uploads.model(client) for client in uploads.clients}
         sums.append(_AttackedSum(start, models, attackers))
     if uploads.further:
         example = next(iter(uploads.further.values()))

@@ -176,7 +176,7 @@ class Clients:
     def _train_in_turn(
         self, uploads: Uploads, number: int, rate: float, proximal_mu: float
     ) -> None:
-        for row, client in enumerate(uploads.clients):
+        for client in uploads.clients:
             self.model.load_state_dict(uploads.start)
             draws = number + self._draws_ahead
             reseed(stream(self._seed, Stream.BATCHES, draws, client), self._device.type)
@@ -184,7 +184,7 @@ class Clients:
             self._take(turn)
             trained = self.model.state_dict()
             for key in self._room:
-                uploads.models[key][row].copy_(trained[key])
+                uploads.models[key][uploads.row_of[client]].copy_(trained[key])
             uploads.reports[client] = turn.logged | uploads.reports[client]
             if turn.sent:
                 uploads.further[client] = turn.sent
@@ -193,11 +193,11 @@ class Clients:
         """Take each client's one step in chunks of clients whose batches have one size."""
         self.model.load_state_dict(uploads.start)
         sgd = LocalSGD(self.model.train(), rate, 0, 0, self._config.weight_decay)
-        row_of = {client: row for row, client in enumerate(uploads.clients)}
+        row_of = uploads.row_of
         draws = number + self._draws_ahead
         batch_of = {k: next(self._batches.indices(k, draws, shuffled=False)) for k in row_of}
         by_size = defaultdict(list)
-        for client in sorted(uploads.clients):
+        for client in row_of:
             by_size[len(batch_of[client])].append(client)
         for size, clients in by_size.items():
             at_once = self._together.chunk(size * self._batches.input_size)

@@ -1,7 +1,5 @@
 """A client's optimizer: `torch.optim.SGD`'s arithmetic, with FedProx's pull."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 
@@ -44,13 +42,12 @@ class LocalSGD:
                     gradient = self._velocities[index].mul_(self._momentum).add_(gradient)
                 weight.add_(gradient, alpha=-self._rate)
 
-    def first_steps(self, weight: Tensor, gradients: Tensor, out: Sequence[Tensor]) -> None:
-        """Write to each of `out` the `weight` after one step on that row of `gradients`.
+    def first_steps(self, weight: Tensor, gradients: Tensor, out: Tensor) -> None:
+        """Write to each row of `out` the `weight` after one step on that row of `gradients`.
 
         On a first step the pull is zero, and the velocity is the gradient.
         """
         start = weight.detach()
         if self._decay:
             start = start * (1 - self._rate * self._decay)
-        for gradient, stepped in zip(gradients.detach(), out, strict=True):
-            torch.add(start, gradient, alpha=-self._rate, out=stepped)
+        torch.add(start, gradients.detach(), alpha=-self._rate, out=out)

@@ -2,7 +2,7 @@
 
 import pickle
 import random
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -50,8 +50,9 @@ class Together:
         first_names = {weight: name for name, weight in self._model.named_parameters()}
         for name, weight in weights:  # in which tied weights stand twice
             if weight.requires_grad:
-                out = [models[name][row] for row in rows]
-                sgd.first_steps(weight, gradients[first_names[weight]], out)
+                gradient = gradients[first_names[weight]]
+                for places, neighbours in _neighbours(rows):
+                    sgd.first_steps(weight, gradient[places], out=models[name][neighbours])
 
     def _gradients(self, x: Tensor, y: Tensor) -> dict[str, Tensor]:
         def loss(weights: dict[str, Tensor], x: Tensor, y: Tensor) -> Tensor:
@@ -61,6 +62,15 @@ class Together:
         for_each_client = torch.func.vmap(torch.func.grad(loss), in_dims=(None, 0, 0))
         gradients: dict[str, Tensor] = for_each_client(weights, x, y)
         return gradients
+
+
+def _neighbours(rows: Sequence[int]) -> Iterator[tuple[slice, slice]]:
+    """Yield each run of neighbouring rows: its places in `rows`, and the rows themselves."""
+    first = 0
+    for end in range(1, len(rows) + 1):
+        if end == len(rows) or rows[end] != rows[end - 1] + 1:
+            yield slice(first, end), slice(rows[first], rows[end - 1] + 1)
+            first = end
 
 
 def _generator_states() -> bytes:

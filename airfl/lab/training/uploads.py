@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -26,11 +27,11 @@ class Uploads:
     Attributes
     ----------
     clients : list of int
-        Whose each row is.
+        In the order in which they were asked.
     start : dict of tensors
         The global model that they started from.
     models : dict of tensors, each (clients, *shape)
-        Their models after training. The next round writes over them.
+        Their models after training, each in its row of `row_of`. The next round writes over them.
     further : dict
         By client, what it passed to `turn.send`, if anything.
     reports : dict
@@ -46,30 +47,41 @@ class Uploads:
     reports: dict[int, dict[str, Any]] = field(default_factory=dict)
     cheats: dict[int, Cheat] = field(default_factory=dict)
 
-    def model(self, row: int) -> Tensors:
-        """Return views of one row's arrays."""
-        return {key: stack[row] for key, stack in self.models.items()}
+    @cached_property
+    def row_of(self) -> dict[int, int]:
+        """Each client's row. The rows are sorted by client, as the terms of a sum are."""
+        return {client: row for row, client in enumerate(sorted(self.clients))}
+
+    def model(self, client: int) -> Tensors:
+        """Return views of one client's arrays."""
+        return {key: stack[self.row_of[client]] for key, stack in self.models.items()}
 
     def updates(self, skipped: Collection[str]) -> Sequence[Tensor]:
-        """Return each row's flat update, but for the `skipped` arrays. Each is made when read."""
+        """Return each client's flat update, but for the `skipped` arrays. It is made when read."""
         start = {key: array for key, array in self.start.items() if key not in skipped}
         return _Updates(self, start) if start else []
 
     def stacked(self, instructions: Sequence[Message]) -> StackedReplies:
-        """Return the replies to `instructions`, one a row, for a sum on the device."""
-        reports = [self.reports[client] for client in self.clients]
-        attack = attack_of([self.cheats.get(client, HONEST) for client in self.clients])
-        rows = [row for row, client in enumerate(self.clients) if client in self.further]
-        further = _stacked([self.further[self.clients[row]] for row in rows])
-        return StackedReplies(instructions, self.models, reports, further, attack, rows)
+        """Return the replies to each client's instruction, for a sum on the device."""
+        instruction_of = dict(zip(self.clients, instructions, strict=True))
+        senders = [client for client in self.clients if client in self.further]
+        return StackedReplies(
+            instructions=[instruction_of[client] for client in self.row_of],
+            arrays=self.models,
+            reports=[self.reports[client] for client in self.row_of],
+            further=_stacked([self.further[client] for client in senders]),
+            attack=attack_of([self.cheats.get(client, HONEST) for client in self.row_of]),
+            further_rows=[self.row_of[client] for client in senders],
+            order=[self.row_of[client] for client in self.clients],
+        )
 
     def replies(self) -> dict[int, RecordDict]:
         """Return, by client, the content of its reply to Flower. This copies all to the host."""
-        return {client: self._reply(row, client) for row, client in enumerate(self.clients)}
+        return {client: self._reply(client) for client in self.clients}
 
-    def _reply(self, row: int, client: int) -> RecordDict:
+    def _reply(self, client: int) -> RecordDict:
         metrics = MetricRecord(self.reports[client])
-        content = RecordDict({"arrays": record_of(self.model(row)), "metrics": metrics})
+        content = RecordDict({"arrays": record_of(self.model(client)), "metrics": metrics})
         if client in self.further:
             sent = self.further[client]
             content[FURTHER] = record_of({f"{FURTHER}.{name}": sent[name] for name in sent})
@@ -86,8 +98,9 @@ class _Updates(Sequence[Tensor]):
     def __len__(self) -> int:
         return len(self._uploads.clients)
 
-    def __getitem__(self, row: Any) -> Any:
-        return flat_update(self._uploads.model(row), self._start)
+    def __getitem__(self, place: Any) -> Any:
+        client = self._uploads.clients[place]
+        return flat_update(self._uploads.model(client), self._start)
 
 
 def room_for(count: int, model: Mapping[str, Tensor]) -> Tensors:
