@@ -9,6 +9,7 @@ from torch import Tensor
 
 _GROUP_ENTRIES = 3 * 2**19
 _CACHED_ENTRIES = 2**17  # one thread gains more from its cache than it loses to further calls
+_CACHE_LINE = 64  # bytes
 
 
 def by_rows(
@@ -41,16 +42,24 @@ def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
     """Return a large tensor. NumPy asks for huge pages, which are several times quicker to fill."""
     if not _is_large(shape, dtype, device):
         return torch.zeros(shape, dtype=dtype, device=device)
-    memory = np.zeros((*shape, dtype.itemsize), np.uint8)
-    return torch.from_numpy(memory).view(dtype).view(shape)
+    return _from_numpy(np.zeros, shape, dtype)
 
 
 def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """`zeros`, not cleared, for a tensor of which every entry is about to be written."""
     if not _is_large(shape, dtype, device):
         return torch.empty(shape, dtype=dtype, device=device)
-    memory = np.empty((*shape, dtype.itemsize), np.uint8)
-    return torch.from_numpy(memory).view(dtype).view(shape)
+    return _from_numpy(np.empty, shape, dtype)
+
+
+def _from_numpy(
+    allocate: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: torch.dtype
+) -> Tensor:
+    """Return NumPy's memory, from the start of a cache line, where torch's own would start."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = allocate(size + _CACHE_LINE, np.uint8)
+    first = -memory.ctypes.data % _CACHE_LINE
+    return torch.from_numpy(memory[first : first + size]).view(dtype).view(shape)
 
 
 def _is_large(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> bool:

@@ -97,7 +97,7 @@ class Cohort(ABC):
 
     @abstractmethod
     def values(self, flattener: Flattener, minus_start: bool) -> ClientValues:
-        """Return the clients' flat vectors, (K, size), each made on demand."""
+        """Return the clients' flat vectors, (K, size), with no copy of them all."""
 
 
 class ReplyCohort(Cohort):

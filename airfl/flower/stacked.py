@@ -20,6 +20,7 @@ from airfl.flower.calls import Outcome
 from airfl.flower.cohort import Cohort, Participant, values_on_demand
 from airfl.flower.flattening import Flattener
 from airfl.flower.interception import Interceptor
+from airfl.flower.joined import JoinedArrays
 from airfl.flower.messages import MessageCall
 from airfl.flower.screening import Unusable, Upload, Weigh
 from airfl.flower.sums import Origin, RoundAggregation
@@ -32,7 +33,7 @@ _BLOCK_ENTRIES = 2**22  # that are compared at once
 
 
 class StackedReplies:
-    """A round's replies, to pass to `OverTheAir.aggregate_train`. Nothing is written to them.
+    """A round's replies, to pass to `OverTheAir.aggregate_train`. Only `joined` is written to.
 
     Iterating over them gives ordinary replies, for a strategy that needs those.
 
@@ -51,6 +52,9 @@ class StackedReplies:
         The client of each row of `further`, if not all sent some.
     order : sequence of int, optional
         The rows in the order in which their replies arrive.
+    joined : JoinedArrays, optional
+        The matrix of which some of `arrays` are views. The sum may overwrite it with the updates.
+        Its keys are then gone from `arrays`, and the replies cannot be summed again.
 
     Attributes
     ----------
@@ -69,8 +73,10 @@ class StackedReplies:
         attack: Attack | None = None,
         further_rows: Sequence[int] | None = None,
         order: Sequence[int] | None = None,
+        joined: JoinedArrays | None = None,
     ) -> None:
         self.arrays = _with_float64(arrays)
+        self.joined = joined
         self.further = _with_float64(further or {})
         if further_rows is None:
             further_rows = range(len(instructions))
@@ -144,7 +150,8 @@ class StackedCall(MessageCall):
         members = [(Participant.of(upload), self._rows[id(upload)]) for upload in uploads]
         names = {key: key for key in model}
         origin = Origin.of(model, model, names, of_model=aggregation.uplink.send != "deltas")
-        mean = aggregation.send(StackedCohort(members, replies.arrays), origin)
+        joined = replies.joined if aggregation.reads_once else None
+        mean = aggregation.send(StackedCohort(members, replies.arrays, joined), origin)
         further_members = [
             (participant, replies.further_row_of[row])
             for participant, row in members
@@ -174,13 +181,19 @@ class StackedCall(MessageCall):
 class StackedCohort(Cohort):
     """Clients whose arrays are rows of tensors, which stay on their device."""
 
-    def __init__(self, members: Sequence[tuple[Participant, int]], stacks: Stacks) -> None:
+    def __init__(
+        self,
+        members: Sequence[tuple[Participant, int]],
+        stacks: dict[str, Tensor],
+        joined: JoinedArrays | None = None,
+    ) -> None:
         """`members` holds each client with its row."""
         weighty = [(participant, row) for participant, row in members if participant.weight > 0]
         weighty.sort(key=lambda member: member[0].rank)
         super().__init__([participant for participant, _ in weighty])
         self._rows = [row for _, row in weighty]
         self._stacks = stacks
+        self._joined = joined
 
     def dtypes(self, key: str) -> list[np.dtype]:
         return [_empty_like(self._stacks[key]).dtype]
@@ -217,6 +230,12 @@ class StackedCohort(Cohort):
         device = self._stacks[next(iter(flattener.start))].device
         start = flattener.start_vector(device)
         starts = flattener.pieces(start)
+        joined = self._joined
+        if joined and minus_start and joined.holds(starts) and self._is_all_rows(joined.matrix):
+            for key in joined.columns:  # so that nothing takes the updates for models
+                del self._stacks[key]
+            return joined.into_updates(starts)
+
         flat_rows = {}  # by key: each row as a flat view
         for key in starts:
             stack = _real(self._stacks[key])
@@ -231,6 +250,10 @@ class StackedCohort(Cohort):
                     piece.copy_(local)
 
         return values_on_demand(write, len(self._rows), torch.empty_like(start))
+
+    def _is_all_rows(self, matrix: Tensor) -> bool:
+        """Return whether the clients are those of the matrix's rows, in their order."""
+        return self._rows == list(range(len(matrix)))
 
     def _blocks(self, key: str) -> Iterator[Tensor]:
         """Yield the first client's array, which settles most questions, then a few at a time."""

@@ -87,6 +87,11 @@ class RoundAggregation:
         self._further_sums = max(sums - 1, 0)
 
     @property
+    def reads_once(self) -> bool:
+        """Whether an average is one sum, which needs nothing of its arrays but their updates."""
+        return not self._apart and self.uplink.send != "weights"
+
+    @property
     def reports(self) -> list[SumReport]:
         """What each sum so far cost, and its error."""
         return [delivery.report for delivery in self.deliveries]

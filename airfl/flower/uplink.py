@@ -154,9 +154,9 @@ class Uplink:
         """Return s + ŷ. All work is on the clients' device, and only ŷ comes to the host."""
         cohort = delivery.cohort
         updates = cohort.values(flattener, minus_start=True)  # (K, n)
-        if not self.is_exact:
+        if not self.is_exact and not isinstance(updates.rows, Tensor):
             updates = updates.held(self._room)
-        self._room = updates.rows if isinstance(updates.rows, Tensor) else None
+            self._room = updates.rows if isinstance(updates.rows, Tensor) else None
 
         # Groups of float32 rows lose less than −135 dB, which is below any scheme's error.
         exact = updates.weighted_sum(_shares(cohort), rounded=True).to(updates.dtype)  # y, (n,)

@@ -105,7 +105,8 @@ def range_signal(
 
     def frames() -> Iterator[Tensor]:
         starts = range(0, values.size, length)
-        for frame in values.frames([partial(_columns, start, length) for start in starts]):
+        spans = [slice(start, min(start + length, values.size)) for start in starts]
+        for frame in values.frames([partial(_columns, span) for span in spans]):
             if centre:
                 frame = frame - centre
             if needs_division:
@@ -125,8 +126,8 @@ def range_signal(
     )
 
 
-def _columns(start: int, count: int, rows: Tensor) -> Tensor:
-    return rows[:, start : start + count]
+def _columns(span: slice, rows: Tensor) -> Tensor:
+    return rows[:, span]
 
 
 def _even_sample(values: ClientValues, centre: float, divisor: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from airfl._rows import by_rows, empty
 from airfl.scaling.values import ClientValues, Cut, frame_length
 
-_RUN = 16  # neighbouring values that move together: one cache line of float32
+RUN = 16  # neighbouring values that move together: one cache line of float32
 
 
 class Rotation:
@@ -23,11 +23,11 @@ class Rotation:
 
     def __init__(self, values: ClientValues, generator: torch.Generator) -> None:
         self._size = values.size
-        self._whole_runs = values.size // _RUN
+        self._whole_runs = values.size // RUN
         self.length = values.size + values.size % 2  # after rotating
         self.frame = frame_length(values.clients, longest=2**16)  # the length of a block
 
-        order, self._run_counts = _deal(self._whole_runs, self.frame // _RUN)
+        order, self._run_counts = _deal(self._whole_runs, self.frame // RUN)
         self._order = order.to(values.device)
         self._runs_by_block = self._order.split(self._run_counts)
 
@@ -88,8 +88,8 @@ class Rotation:
         restored = empty((1, self._size), rotated.dtype, rotated.device)
         body, tail = self._split(restored)
         for runs, block in zip(self._runs_by_block, rotated.split(self._lengths), strict=True):
-            body[0].index_copy_(0, runs, block[: len(runs) * _RUN].view(-1, _RUN))
-        tail_start = self._run_counts[-1] * _RUN
+            body[0].index_copy_(0, runs, block[: len(runs) * RUN].view(-1, RUN))
+        tail_start = self._run_counts[-1] * RUN
         tail[0] = last_block[tail_start : tail_start + tail.shape[1]]
         return restored[0]
 
@@ -109,26 +109,28 @@ class Rotation:
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Return views of the whole runs, (rows, runs, run), and of the values left over."""
-        end = self._whole_runs * _RUN
-        return rows[:, :end].unflatten(1, (self._whole_runs, _RUN)), rows[:, end:]
+        end = self._whole_runs * RUN
+        return rows[:, :end].unflatten(1, (self._whole_runs, RUN)), rows[:, end : self._size]
 
     def _gather(self, rows: Tensor, block: int) -> Tensor:
         """Return a copy of one block's values: (rows, size) gives (rows, n)."""
         body, tail = self._split(rows)
         runs = self._runs_by_block[block]
-        end = len(runs) * _RUN
-        if rows.is_contiguous() and not tail.numel():  # all rows at once, as one list of runs
-            first_runs = torch.arange(len(rows), device=runs.device) * self._whole_runs
-            wanted = (first_runs[:, None] + runs).flatten()
-            return rows.view(-1, _RUN).index_select(0, wanted).view(len(rows), -1)
+        end = len(runs) * RUN
+        has_tail = end < self._lengths[block]
+        if has_tail:
+            tail = torch.nn.functional.pad(tail, (0, self._size % 2))
+        if rows.is_contiguous() and rows.shape[1] % RUN == 0:  # all rows in one call
+            picked = rows.unflatten(1, (-1, RUN)).index_select(1, runs).flatten(1)
+            return torch.cat([picked, tail], dim=1) if has_tail else picked
 
         gathered = empty((len(rows), self._lengths[block]), rows.dtype, rows.device)
-        targets = gathered[:, :end].unflatten(1, (len(runs), _RUN))
+        targets = gathered[:, :end].unflatten(1, (len(runs), RUN))
         # Row by row, since a matrix whose length is not a whole number of runs would be copied.
         for source, target in zip(body, targets, strict=True):
             torch.index_select(source, 0, runs, out=target)
-        if end < gathered.shape[1]:
-            gathered[:, end:] = torch.nn.functional.pad(tail, (0, self._size % 2))
+        if has_tail:
+            gathered[:, end:] = tail
         return gathered
 
 

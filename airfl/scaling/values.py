@@ -14,7 +14,7 @@ _GROUP_ENTRIES = 2**20  # values that are read at a time
 _HELD_ENTRIES = 2**26  # the most that are worth keeping as one matrix
 _PASSES = 3  # over all clients, to fill all frames from rows that are made on demand
 
-# Maps whole rows, (clients, size), to the columns of one frame, (clients, n).
+# Maps whole rows, with any padding, to the columns of one frame, (clients, n).
 Cut = Callable[[Tensor], Tensor]
 
 
@@ -24,7 +24,7 @@ class ClientValues:
 
     Everything read from here is in `dtype`, and may be a view of the caller's data. A row made on
     demand lasts only until the next one is made. `write`, if given, makes a row in a given place,
-    which saves a copy.
+    which saves a copy. Columns of a matrix past `size` are padding.
     """
 
     rows: Tensor | Callable[[int], Tensor]
@@ -58,7 +58,7 @@ class ClientValues:
     def row(self, client: int) -> Tensor:
         """Return one client's values, (size,)."""
         if isinstance(self.rows, Tensor):
-            return self.rows[client].to(self.dtype)
+            return self.rows[client, : self.size].to(self.dtype)
         return self.rows(client).to(self.dtype)
 
     def copy_row(self, client: int, target: Tensor) -> None:
@@ -93,7 +93,7 @@ class ClientValues:
 
         if isinstance(self.rows, Tensor):
             for group in groups:
-                yield group, self.rows[group].to(self.dtype).contiguous()
+                yield group, _with_contiguous_rows(self.rows[group, : self.size].to(self.dtype))
         elif group_size == 1:
             for group in groups:
                 yield group, self.row(group.start)[None]
@@ -157,6 +157,10 @@ class ClientValues:
             for part, piece in zip(total.split(2**16), rows.split(2**16, dim=1), strict=True):
                 part += group_weights @ piece.to(dtype)
         return total
+
+
+def _with_contiguous_rows(matrix: Tensor) -> Tensor:
+    return matrix if matrix.stride(1) == 1 else matrix.contiguous()
 
 
 def _bounds(rows: Tensor) -> Tensor:

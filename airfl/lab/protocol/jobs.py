@@ -147,7 +147,7 @@ class Trainer:
             raise ValueError("a protocol decides what is sent, so its client cannot use turn.send")
         if not played.times_trained and len(clients) > 1:  # one client alone makes no sum
             self._on_trained(played.number, uploads)
-        updates = self._flat.updates(uploads.models, start)
+        updates = self._flat.updates(uploads.room.stacks, start)
         is_finite = ClientValues.of(updates).bounds.isfinite().all(dim=1).tolist()
 
         jobs = {}
@@ -173,7 +173,7 @@ class Trainer:
         """Return the arrays beside the trainable weights that a client's training has changed."""
         changed = {}
         for key, before in self._flat.others.items():
-            local = uploads.models[key][row]
+            local = uploads.room.stacks[key][row]
             if not torch.equal(local, before):
                 changed[key] = local.clone()
         if changed and self._privacy:

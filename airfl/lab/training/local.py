@@ -20,9 +20,10 @@ from airfl.lab.training.batches import Batches
 from airfl.lab.training.client import Client, Server, Turn, build_client
 from airfl.lab.training.models import frozen_statistics
 from airfl.lab.training.optimizers import LocalOptimizer
+from airfl.lab.training.room import Room, room_for
 from airfl.lab.training.sgd import LocalSGD
 from airfl.lab.training.together import Together
-from airfl.lab.training.uploads import Tensors, Uploads, record_of, room_for
+from airfl.lab.training.uploads import Tensors, Uploads, record_of
 from airfl.sums.inputs import view_as_tensor
 
 _TOGETHER_FROM = 8  # clients
@@ -61,7 +62,7 @@ class Clients:
         self.shared: Tensors = {}
         self.trained: list[int] = []
         self._draws_ahead = 0
-        self._room: Tensors = {}  # for the clients' models, kept from round to round
+        self._room: Room | None = None  # for the clients' models, kept from round to round
 
         order = np.random.default_rng([seed, Stream.ATTACK]).permutation(len(examples))
         self.attackers = set(order[: config.attack.get("clients", 0)].tolist())
@@ -127,7 +128,7 @@ class Clients:
 
     def free_room(self) -> None:
         """Let go of the memory that held the latest uploads."""
-        self._room = {}
+        self._room = None
 
     def parts(self) -> dict[str, Any]:
         """Return, by name, the objects that a saved state may refer to, or belong to."""
@@ -182,9 +183,10 @@ class Clients:
             reseed(stream(self._seed, Stream.BATCHES, draws, client), self._device.type)
             turn = self._turn(client, number, rate, proximal_mu)
             self._take(turn)
-            trained = self.model.state_dict()
-            for key in self._room:
-                uploads.models[key][uploads.row_of[client]].copy_(trained[key])
+            if self.client.sends_model:
+                trained = self.model.state_dict()
+                for key, row in uploads.model(client).items():
+                    row.copy_(trained[key])
             uploads.reports[client] = turn.logged | uploads.reports[client]
             if turn.sent:
                 uploads.further[client] = turn.sent
@@ -206,23 +208,23 @@ class Clients:
                 x, y = self._batches.at(torch.cat([batch_of[client] for client in chunk]))
                 x = x.unflatten(0, (len(chunk), size))
                 y = y.unflatten(0, (len(chunk), size))
-                self._together.step(x, y, sgd, uploads.models, [row_of[k] for k in chunk])
+                self._together.step(x, y, sgd, uploads.room.stacks, [row_of[k] for k in chunk])
         arrays = self.model.state_dict()
         for key in self.untrained():
-            uploads.models[key].copy_(arrays[key])
+            uploads.room.stacks[key].copy_(arrays[key])
 
     def _on_device(self, arrays: ArrayRecord) -> Tensors:
         """Return a record's arrays as tensors, which must not be written to."""
         return {key: view_as_tensor(a).to(self._device) for key, a in to_arrays(arrays).items()}
 
-    def _room_for(self, count: int, start: Tensors) -> Tensors:
-        """Return a (count, *shape) for each array. A model that is not sent takes no memory."""
+    def _room_for(self, count: int, start: Tensors) -> Room:
+        """Return room for `count` models. A model that is not sent takes no memory."""
         if not self.client.sends_model:
-            return {key: array.expand(count, *array.shape) for key, array in start.items()}
-        if not self._room or len(next(iter(self._room.values()))) < count:
+            return Room({key: array.expand(count, *array.shape) for key, array in start.items()})
+        if self._room is None or len(self._room) < count:
             self.free_room()
-            self._room = room_for(count, self.model.state_dict())
-        return {key: stack[:count] for key, stack in self._room.items()}
+            self._room = room_for(count, self.model.state_dict(keep_vars=True))
+        return self._room.first(count)
 
     def _turn(self, client: int, number: int, rate: float, proximal_mu: float) -> Turn:
         self.model.train()

@@ -1,7 +1,5 @@
 """What the clients of one round have to send, held where they trained."""
 
-import math
-import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,6 +12,7 @@ from torch import Tensor
 from airfl.flower.arrays import to_record
 from airfl.flower.attacks import HONEST, Cheat, attack_of, declare_attack
 from airfl.flower.stacked import StackedReplies
+from airfl.lab.training.room import Room
 
 FURTHER = "further"  # the record of what a `Client` sends beside its model
 
@@ -30,7 +29,7 @@ class Uploads:
         In the order in which they were asked.
     start : dict of tensors
         The global model that they started from.
-    models : dict of tensors, each (clients, *shape)
+    room : Room
         Their models after training, each in its row of `row_of`. The next round writes over them.
     further : dict
         By client, what it passed to `turn.send`, if anything.
@@ -42,7 +41,7 @@ class Uploads:
 
     clients: Sequence[int]
     start: Tensors
-    models: Tensors
+    room: Room
     further: dict[int, Tensors] = field(default_factory=dict)
     reports: dict[int, dict[str, Any]] = field(default_factory=dict)
     cheats: dict[int, Cheat] = field(default_factory=dict)
@@ -54,7 +53,7 @@ class Uploads:
 
     def model(self, client: int) -> Tensors:
         """Return views of one client's arrays."""
-        return {key: stack[self.row_of[client]] for key, stack in self.models.items()}
+        return {key: stack[self.row_of[client]] for key, stack in self.room.stacks.items()}
 
     def updates(self, skipped: Collection[str]) -> Sequence[Tensor]:
         """Return each client's flat update, but for the `skipped` arrays. It is made when read."""
@@ -67,12 +66,13 @@ class Uploads:
         senders = [client for client in self.clients if client in self.further]
         return StackedReplies(
             instructions=[instruction_of[client] for client in self.row_of],
-            arrays=self.models,
+            arrays=self.room.stacks,
             reports=[self.reports[client] for client in self.row_of],
             further=_stacked([self.further[client] for client in senders]),
             attack=attack_of([self.cheats.get(client, HONEST) for client in self.row_of]),
             further_rows=[self.row_of[client] for client in senders],
             order=[self.row_of[client] for client in self.clients],
+            joined=self.room.weights,
         )
 
     def replies(self) -> dict[int, RecordDict]:
@@ -101,29 +101,6 @@ class _Updates(Sequence[Tensor]):
     def __getitem__(self, place: Any) -> Any:
         client = self._uploads.clients[place]
         return flat_update(self._uploads.model(client), self._start)
-
-
-def room_for(count: int, model: Mapping[str, Tensor]) -> Tensors:
-    """Return an empty (count, *shape) for each array of `model`, or say how much that needs."""
-    needed = count * sum(array.nbytes for array in model.values())
-    device = next(iter(model.values())).device
-    refusal = ValueError(
-        f"the models of the {count:,} clients of a round need {needed / 1e9:.3g} GB on {device}, "
-        "which does not have that much free: lower participation or clients"
-    )
-    # The system grants more than it has, and would end the process only once that is used.
-    if device.type == "cpu" and needed > _host_bytes():
-        raise refusal
-    try:
-        return {key: array.new_empty((count, *array.shape)) for key, array in model.items()}
-    except RuntimeError as error:
-        raise refusal from error
-
-
-def _host_bytes() -> float:
-    if not hasattr(os, "sysconf"):  # Windows, which grants no more than it has
-        return math.inf
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def _stacked(sent: Sequence[Tensors]) -> Tensors:

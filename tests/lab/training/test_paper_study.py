@@ -8,7 +8,7 @@ from helpers import ROOT, generator
 
 from airfl import lab
 from airfl.lab.settings.file import read_settings
-from airfl.lab.training import augment, uploads
+from airfl.lab.training import augment, room
 from airfl.lab.training.models import build_model
 
 
@@ -121,9 +121,9 @@ def test_updates_that_do_not_fit_are_refused_at_once_with_their_size(
         raise torch.cuda.OutOfMemoryError
 
     if limit == "host":
-        monkeypatch.setattr(uploads, "_host_bytes", lambda: 1000)
+        monkeypatch.setattr(room, "_host_bytes", lambda: 1000)
     else:
-        monkeypatch.setattr(torch.Tensor, "new_empty", out_of_memory)
+        monkeypatch.setattr(room, "empty", out_of_memory)
     with pytest.raises(ValueError, match=r"2 clients of a round need 1\.56e-06 GB on cpu"):
         lab.compare(**tiny, model="linear", participation=0.5, out=tmp_path / "out")  # 195 weights
     assert not (tmp_path / "out").exists()

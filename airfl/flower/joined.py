@@ -1,0 +1,44 @@
+"""Several arrays of all clients in one matrix, which a sum can turn into their updates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from airfl.scaling.values import ClientValues
+
+
+@dataclass(frozen=True)
+class JoinedArrays:
+    """Arrays that lie end to end in each client's row of a matrix.
+
+    Attributes
+    ----------
+    matrix : (clients, values and any padding)
+    columns : dict of slices
+        Where each array lies, from left to right.
+    """
+
+    matrix: Tensor
+    columns: dict[str, slice]
+
+    def holds(self, starts: Mapping[str, Tensor]) -> bool:
+        """Return whether it has an array for each of `starts`, in their order and of their type."""
+        shared_keys = [key for key in self.columns if key in starts]
+        kinds = {(start.dtype, start.device) for start in starts.values()}
+        return shared_keys == list(starts) and kinds == {(self.matrix.dtype, self.matrix.device)}
+
+    def into_updates(self, starts: Mapping[str, Tensor]) -> ClientValues:
+        """Return local − start for the flat `starts`, end to end. This overwrites the matrix."""
+        matrix = self.matrix
+        size = 0
+        for key, start in starts.items():
+            source = self.columns[key]
+            target = slice(size, size + len(start))
+            if source == target:
+                matrix[:, target].sub_(start)
+            else:  # an array before it is not sent, so it moves left
+                for row in matrix:
+                    row[target] = row[source] - start
+            size = target.stop
+        return ClientValues(matrix, len(matrix), size, matrix.dtype, matrix.device)
