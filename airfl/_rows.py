@@ -38,6 +38,11 @@ def by_rows(
     return out
 
 
+def is_finite(values: Tensor) -> bool:
+    """Return whether all values are finite. Their sum is the quicker test, but may overflow."""
+    return bool(values.sum().isfinite() or values.isfinite().all())
+
+
 def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Return a large tensor. NumPy asks for huge pages, which are several times quicker to fill."""
     if not _is_large(shape, dtype, device):

@@ -39,3 +39,11 @@ def test_results_do_not_depend_on_what_fresh_memory_holds(monkeypatch, size, opt
         return airfl.Aggregator(airfl.Analog(), airfl.Channel(10), **options)(x).value
 
     assert torch.equal(value_with(0), value_with(math.nan))
+
+
+@pytest.mark.parametrize(
+    ("values", "finite"),
+    [([], True), ([3e38, 3e38], True), ([1, math.nan], False), ([math.inf, -math.inf], False)],
+)
+def test_finite_values_are_finite_even_if_their_sum_is_not(values, finite):
+    assert _rows.is_finite(torch.tensor(values)) == finite

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from airfl import _checks
+from airfl._rows import is_finite
 from airfl.flower import metrics, routing
 from airfl.flower.arrays import Arrays
 from airfl.flower.attacks import attack_of
@@ -160,7 +161,7 @@ class Uplink:
 
         # Groups of float32 rows lose less than −135 dB, which is below any scheme's error.
         exact = updates.weighted_sum(_shares(cohort), rounded=True).to(updates.dtype)  # y, (n,)
-        if not exact.isfinite().all():
+        if not is_finite(exact):
             delivery.failure = "an update overflows the model's dtype"
             return {}
 

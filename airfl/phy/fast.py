@@ -101,7 +101,8 @@ class Sliced:
 
 def energies(values: Tensor, span: int | None = None) -> np.ndarray:
     """Return Σ x² of (clients, n) over each `span` values, or over all: (clients, spans)."""
-    return by_rows(partial(_square_sums, span=span), values).cpu().numpy().astype(float)
+    sums = by_rows(partial(_square_sums, span=span), values, few_calls=True)
+    return sums.cpu().numpy().astype(float)
 
 
 def lane_dtype(slices: Sequence[int], clients: int) -> torch.dtype:

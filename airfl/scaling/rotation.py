@@ -118,19 +118,18 @@ class Rotation:
         runs = self._runs_by_block[block]
         end = len(runs) * RUN
         has_tail = end < self._lengths[block]
-        if has_tail:
-            tail = torch.nn.functional.pad(tail, (0, self._size % 2))
-        if rows.is_contiguous() and rows.shape[1] % RUN == 0:  # all rows in one call
-            picked = rows.unflatten(1, (-1, RUN)).index_select(1, runs).flatten(1)
-            return torch.cat([picked, tail], dim=1) if has_tail else picked
-
         gathered = empty((len(rows), self._lengths[block]), rows.dtype, rows.device)
         targets = gathered[:, :end].unflatten(1, (len(runs), RUN))
-        # Row by row, since a matrix whose length is not a whole number of runs would be copied.
+        has_whole_runs = rows.is_contiguous() and rows.shape[1] % RUN == 0
+        if has_whole_runs and not has_tail:
+            torch.index_select(rows.unflatten(1, (-1, RUN)), 1, runs, out=targets)
+            return gathered
+
+        # Row by row, since torch would first copy a matrix that has gaps between its rows.
         for source, target in zip(body, targets, strict=True):
             torch.index_select(source, 0, runs, out=target)
         if has_tail:
-            gathered[:, end:] = tail
+            gathered[:, end:] = torch.nn.functional.pad(tail, (0, self._size % 2))
         return gathered
 
 

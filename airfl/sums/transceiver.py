@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from airfl._rows import is_finite
 from airfl.channel.effective import EffectiveChannel
 from airfl.link import Link
 from airfl.link.framing import Frame, frames_of
@@ -88,8 +89,7 @@ class Transceiver:
         if not isinstance(estimate, Tensor) or estimate.shape != (length,):
             got = tuple(estimate.shape) if isinstance(estimate, Tensor) else estimate
             raise ValueError(f"{name} must return a tensor of shape ({length},) (got {got!r})")
-        # The sum is the quicker test, but may overflow.
-        if not estimate.sum().isfinite() and not estimate.isfinite().all():
+        if not is_finite(estimate):
             raise ValueError(f"{name} returned NaN or infinity")
         if model.ledger.scheme_sent_nan:
             raise ValueError(f"{name} sent NaN")
