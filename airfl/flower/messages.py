@@ -107,7 +107,7 @@ class MessageCall(HookCall):
             new_arrays = self._run(self.strategy, [reply]).arrays
         if average_metrics is None:
             return Outcome(new_arrays)
-        return Outcome(new_arrays, average_metrics(self._contents(uploads), self.weight_key))
+        return Outcome(new_arrays, self._mean_metrics(uploads, average_metrics))
 
     def with_replies(
         self, strategy: Any, uploads: Sequence[Upload], interceptor: Interceptor | None
@@ -136,6 +136,10 @@ class MessageCall(HookCall):
             self.server_round, replies + left_out + self.failed, *self._args, **self._kwargs
         )
         return Outcome(None if arrays is None else to_arrays(arrays), metrics)
+
+    def _mean_metrics(self, uploads: Sequence[Upload], average: Callable[..., Any]) -> Any:
+        """Return what the strategy's function `average` makes of the replies' metrics."""
+        return average(self._contents(uploads), self.weight_key)
 
     def _contents(self, uploads: Sequence[Upload]) -> list[RecordDict]:
         """Return the replies' contents, with only the metrics that all of them report."""

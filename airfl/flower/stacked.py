@@ -5,13 +5,14 @@ with the same result, and only the received mean comes to the host.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from flwr.app import Message, MetricRecord, RecordDict
+from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
 from torch import Tensor
 
 from airfl.flower import attacks, screening
@@ -22,7 +23,7 @@ from airfl.flower.flattening import Flattener
 from airfl.flower.interception import Interceptor
 from airfl.flower.joined import JoinedArrays
 from airfl.flower.messages import MessageCall
-from airfl.flower.screening import Unusable, Upload, Weigh
+from airfl.flower.screening import MODEL, Unusable, Upload, Weigh
 from airfl.flower.sums import Origin, RoundAggregation
 from airfl.scaling.values import ClientValues
 from airfl.sums.cheating import Attack
@@ -105,6 +106,12 @@ class StackedReplies:
                 reply.content["further"] = to_record(further)
             yield reply
 
+    def upload(self, row: int) -> Upload:
+        """Return what one client reports, with no reply."""
+        node = self._instructions[row].metadata.dst_node_id
+        cheat = attacks.cheat_of_row(self._attack, row)
+        return Upload(None, f"node {node}", node, {MODEL: {}}, self._reports[row], cheat=cheat)
+
     def bare_reply(self, row: int) -> Message:
         """Return one client's reply without its arrays."""
         content = RecordDict({"metrics": MetricRecord(dict(self._reports[row]))})
@@ -115,7 +122,10 @@ class StackedReplies:
 
 
 class StackedCall(MessageCall):
-    """A call of `aggregate_train` on the short road, whose replies hold only their metrics."""
+    """A call of `aggregate_train` on the short road, whose replies hold only their metrics.
+
+    Flower's messages are slow to make, so an upload gets its `reply` only where that is read.
+    """
 
     def __init__(
         self, strategy: Any, server_round: int, replies: StackedReplies, model: Arrays
@@ -123,8 +133,8 @@ class StackedCall(MessageCall):
         layout = {key: tuple(stack.shape[1:]) for key, stack in replies.arrays.items()}
         if layout != {key: array.shape for key, array in model.items()}:
             raise ValueError("stacked replies must hold the model's keys, in the model's shapes")
-        bare = [replies.bare_reply(row) for row in replies.order]
-        super().__init__(strategy, server_round, bare, model)
+        super().__init__(strategy, server_round, [], model)
+        self.uploads = [replies.upload(row) for row in replies.order]
         self._replies = replies
         self._rows = {
             id(upload): row for row, upload in zip(replies.order, self.uploads, strict=True)
@@ -144,6 +154,7 @@ class StackedCall(MessageCall):
                 upload.weight = screening.weight_of(upload.metrics, weigh) if weigh else None
             except Unusable as fault:
                 upload.fault = fault
+                self._make_replies([upload])
 
     def send(self, aggregation: RoundAggregation, uploads: Sequence[Upload]) -> Arrays:
         replies, model = self._replies, aggregation.model
@@ -166,6 +177,10 @@ class StackedCall(MessageCall):
         replies.examples = sum(upload.metrics.get(self.weight_key, 0) for upload in uploads)
         return mean
 
+    def with_mean(self, mean: Arrays, uploads: Sequence[Upload]) -> Outcome:
+        self._make_replies(uploads[:1])
+        return super().with_mean(mean, uploads)
+
     def with_replies(
         self, strategy: Any, uploads: Sequence[Upload], interceptor: Interceptor | None
     ) -> Outcome:
@@ -176,6 +191,17 @@ class StackedCall(MessageCall):
             reply.content["arrays"] = to_record(on_host(self._replies.arrays, row))
             whole.append(replace(upload, reply=reply))
         return super().with_replies(strategy, whole, interceptor)
+
+    def _mean_metrics(self, uploads: Sequence[Upload], average: Callable[..., Any]) -> Any:
+        reports = [upload.metrics for upload in uploads]
+        if average is aggregate_metricrecords and _are_same_scalars(reports):
+            return _weighted_means(reports, self.weight_key)
+        self._make_replies(uploads)
+        return super()._mean_metrics(uploads, average)
+
+    def _make_replies(self, uploads: Sequence[Upload]) -> None:
+        for upload in uploads:
+            upload.reply = self._replies.bare_reply(self._rows[id(upload)])
 
 
 class StackedCohort(Cohort):
@@ -194,9 +220,10 @@ class StackedCohort(Cohort):
         self._rows = [row for _, row in weighty]
         self._stacks = stacks
         self._joined = joined
+        self._dtypes = {key: _empty_like(stack).dtype for key, stack in stacks.items()}
 
     def dtypes(self, key: str) -> list[np.dtype]:
-        return [_empty_like(self._stacks[key]).dtype]
+        return [self._dtypes[key]]
 
     def first_value(self, key: str) -> Hashable:
         return self._stacks[key][self._rows[0]].flatten()[0].item()
@@ -267,6 +294,25 @@ class StackedCohort(Cohort):
 def on_host(stacks: Stacks, row: int) -> Arrays:
     """Return one client's arrays."""
     return {key: stack[row].cpu().numpy() for key, stack in stacks.items()}
+
+
+def _are_same_scalars(reports: Sequence[Mapping[str, Any]]) -> bool:
+    """Return whether all clients report the same metrics, and each as one number."""
+    names = reports[0].keys()
+    have_same_names = all(report.keys() == names for report in reports)
+    values = (value for report in reports for value in report.values())
+    return have_same_names and not any(isinstance(value, list) for value in values)
+
+
+def _weighted_means(reports: Sequence[Mapping[str, Any]], weight_key: str) -> MetricRecord:
+    """Return what Flower's `aggregate_metricrecords` gives, with no record for each client."""
+    total = sum(report[weight_key] for report in reports)
+    means = {name: 0.0 for name in reports[0] if name != weight_key}
+    for report in reports:
+        share = report[weight_key] / total
+        for name in means:
+            means[name] += report[name] * share
+    return MetricRecord(dict(means))
 
 
 def _suspects(stacks: Stacks, model: Arrays) -> defaultdict[int, dict[str, Tensor]]:

@@ -142,6 +142,32 @@ def test_stacked_replies_give_the_bits_of_ordinary_ones(options):
         assert metrics["nmse"] > 3 * run(False, attack=None)[1]["nmse"]
 
 
+@pytest.mark.parametrize(
+    "reports",
+    [
+        [{"loss": 0.1}, {"loss": 1 / 3}, {"loss": 7}],
+        [{"loss": [0.1, 2.0]}, {"loss": [0.7, 3.0]}, {"loss": [0.2, 5.0]}],
+        [{"loss": 0.1, "extra": 1.0}, {"loss": 0.7}, {"loss": 0.2}],
+    ],
+    ids=["numbers", "lists", "uneven"],
+)
+@pytest.mark.parametrize("function", [None, lambda contents, _: contents[0]["metrics"]])
+def test_the_metrics_of_stacked_replies_are_those_of_ordinary_ones(reports, function):
+    reports = [own | {"num-examples": 3 * k + 1} for k, own in enumerate(reports)]
+    stacks = {key: torch.tensor(np.stack([array + 1] * 3)) for key, array in MODEL.items()}
+
+    def metrics(read):
+        inner = modern.FedAvg(train_metrics_aggr_fn=function)
+        strategy = OverTheAir(inner, airfl.Ideal(), airfl.Channel(15))
+        grid = InProcessGrid(ClientApp(), 3)
+        sent = strategy.configure_train(1, record(MODEL), ConfigRecord(), grid)
+        replies = StackedReplies(sent, stacks, reports, order=[2, 0, 1])
+        return dict(strategy.aggregate_train(1, read(replies))[1])
+
+    assert "loss" in metrics(list)
+    assert metrics(lambda replies: replies) == metrics(list)
+
+
 def test_further_stacks_are_a_second_sum_of_the_clients_that_sent_them():
     local = [arrays for arrays, _ in good_replies(MODEL)]
     further = {"c": torch.randn(3, 4000, generator=torch.Generator().manual_seed(0))}
