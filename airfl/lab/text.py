@@ -17,5 +17,7 @@ def decode(data: bytes, errors: str) -> str:
     if encoding == "utf-8" and b"\0" in data[:2]:  # UTF-16 with no mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     text = data.decode(encoding, errors=errors).lstrip("\ufeff").rstrip("\x1a")
+    if "\r" not in text:
+        return text
     # A pattern that begins with a literal is found many times faster than \r+ is.
     return re.sub(r"\r\r*\n?", "\n", text)

@@ -123,13 +123,16 @@ def _parsed(file: CsvFile, mark: str, as_text: set[str]) -> pd.DataFrame:
     numbered = file.delimiter.join(map(str, places))
     body = file.body.rstrip(f"\n {file.delimiter}")
     content = io.BytesIO(f"{numbered}\n{body}\n".encode())
+    # pandas prepares each word for a gap anew in each column, so it gets only those that may occur.
+    initials = {initial for initial in {gap[:1] for gap in _GAPS} if initial in body}
+    gaps = [gap for gap in _GAPS if gap[:1] in initials]
     options: dict[str, Any] = {
         "sep": file.delimiter,
         "decimal": mark,
         "header": 0,
         "names": list(places),
         "converters": dict.fromkeys(texts, cleaned),
-        "na_values": dict.fromkeys(numbers, _GAPS),
+        "na_values": dict.fromkeys(numbers, gaps),
         "keep_default_na": False,
         "skip_blank_lines": False,
         "skipinitialspace": True,

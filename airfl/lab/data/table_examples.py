@@ -183,7 +183,7 @@ class _TableReader:
                 f"{self._table.name} must have a column of inputs beside its label. "
                 f"{' '.join(self._account())}"
             )
-        return np.stack(inputs).T
+        return np.ascontiguousarray(np.stack(inputs).T)  # from which rows are quick to pick
 
     def _inputs_of(self, place: int, kept: bool, mark: str, train: np.ndarray) -> list[np.ndarray]:
         if not kept and columns.is_named_as_id(self._names[place]):
