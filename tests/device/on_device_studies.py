@@ -151,17 +151,28 @@ def test_norm_screening_of_the_gallery(device):
     assert losses(device, **settings) == pytest.approx(losses("cpu", **settings), rel=0.03)
 
 
+def models_to_host(device, counter, **more):
+    """Return what crosses to the host in the second round, in units of the model's size."""
+    x = np.random.default_rng(0).normal(size=(300, 64))
+    model = torch.nn.Sequential(torch.nn.Linear(64, 128), torch.nn.ReLU(), torch.nn.Linear(128, 3))
+    model_bytes = sum(weights.nbytes for weights in model.parameters())
+    counts = []
+    settings = STUDY | {"dataset": (x, np.arange(300) % 3), "model": model, "rounds": 2} | more
+    rows_of(device, **settings, on_round=lambda row: counts.append(counter.bytes_to_host))
+    return (counts[1] - counts[0]) / model_bytes
+
+
 @pytest.mark.parametrize("clients", [10, 100])
 @pytest.mark.parametrize(("scheme", "steps"), [("analog", None), ("digital", 1)])
 def test_less_than_three_models_cross_to_the_host_in_a_round(
     device, counter, scheme, steps, clients
 ):
-    x = np.random.default_rng(0).normal(size=(300, 64))
-    model = torch.nn.Sequential(torch.nn.Linear(64, 128), torch.nn.ReLU(), torch.nn.Linear(128, 3))
-    model_bytes = sum(weights.nbytes for weights in model.parameters())
-    counts = []
-    settings = STUDY | {"dataset": (x, np.arange(300) % 3), "model": model, "schemes": scheme}
-    settings |= {"clients": clients, "local_steps": steps, "rounds": 2}
-    rows_of(device, **settings, on_round=lambda row: counts.append(counter.bytes_to_host))
-    print(f"{(counts[1] - counts[0]) / model_bytes:.2f} models")
-    assert counts[1] - counts[0] < 3 * model_bytes
+    models = models_to_host(device, counter, schemes=scheme, clients=clients, local_steps=steps)
+    print(f"{models:.2f} models")
+    assert models < 3
+
+
+def test_a_sign_flip_brings_only_the_attackers_terms_to_the_host(device, counter):
+    attack = {"type": "sign-flip", "clients": 2}
+    models = models_to_host(device, counter, schemes="analog", clients=20, attack=attack)
+    assert models == pytest.approx(1 + 2 * 2, abs=0.3)  # the mean; each one's update and start

@@ -1,6 +1,7 @@
 """Clients that send something else than their update."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ ATTACKS: dict[str, Forge] = {
     "collusion": _collusion,
     "false-scale": lambda update, honest, rng: update,
 }
+_IGNORE_THE_HONEST = ("sign-flip", "noise", "label-flip")  # whose updates then stay on the device
 POWERS = ("reported", "limited", "hidden", "amplified")
 _DEFAULTS = {"type": "sign-flip", "clients": 1, "scale": 1.0, "power": "reported"}
 
@@ -65,12 +67,9 @@ def forge(
         return
     sums = _attacked_sums(uploads, set(rngs), sends_model)
     for client, rng in rngs.items():
-        joined = [each for each in sums if client in each.updates]
-        forged = [_forged(attack, each.updates[client], each.honest, rng) for each in joined]
-        pairs = list(zip(joined, forged, strict=True))
-        # How many times as loud as the loudest honest client it is, in its worst sum.
-        ratios = [np.linalg.norm(update) / each.loudest for each, update in pairs]
-        excess = float(np.nan_to_num(ratios).max(initial=1).clip(max=1e12))
+        joined = [each for each in sums if client in each.senders]
+        pairs = [(each, _forged(attack, each, client, rng)) for each in joined]
+        excess = 1.0 if attack["power"] == "reported" else _excess(pairs)
         if attack["power"] == "amplified":
             uploads.cheats[client] = Cheat(amplitude=excess)
         elif attack["power"] == "hidden":
@@ -81,15 +80,31 @@ def forge(
 
 
 class _AttackedSum:
-    """The terms of one sum as flat updates from `start`, on the host, where a `Forge` works."""
+    """The terms of one sum as flat updates from `start`.
+
+    A `Forge` works on the host, and a term is copied there only when it is read.
+    """
 
     def __init__(self, start: Tensors, arrays: Mapping[int, Tensors], attackers: set[int]) -> None:
         self._start = start
         self._arrays = arrays
-        self.updates = {k: flat_update(arrays[k], start).cpu().numpy() for k in sorted(arrays)}
-        honest = [update for client, update in self.updates.items() if client not in attackers]
-        self.honest = np.array(honest or list(self.updates.values()))
-        self.loudest = np.linalg.norm(self.honest, axis=1).max() or 1
+        self._attackers = attackers
+        self.senders = sorted(arrays)
+
+    def update(self, client: int) -> np.ndarray:
+        """Return one client's term, (n,)."""
+        return flat_update(self._arrays[client], self._start).cpu().numpy()
+
+    @cached_property
+    def honest(self) -> np.ndarray:
+        """The honest terms, (clients, n). With none, all terms, so read it before a `replace`."""
+        clients = [client for client in self.senders if client not in self._attackers]
+        return np.array([self.update(client) for client in clients or self.senders])
+
+    @cached_property
+    def loudest(self) -> float:
+        """The largest norm of an honest term, or 1 if all are zero."""
+        return np.linalg.norm(self.honest, axis=1).max() or 1
 
     def replace(self, client: int, update: np.ndarray) -> None:
         """Make `update` the client's term."""
@@ -112,10 +127,18 @@ def _attacked_sums(uploads: Uploads, attackers: set[int], sends_model: bool) -> 
     return sums
 
 
+def _excess(pairs: list[tuple[_AttackedSum, np.ndarray]]) -> float:
+    """Return how many times as loud as the loudest honest client one is, in its worst sum."""
+    ratios = [np.linalg.norm(update) / each.loudest for each, update in pairs]
+    return float(np.nan_to_num(ratios).max(initial=1).clip(max=1e12))
+
+
 def _forged(
-    attack: Mapping[str, Any], update: np.ndarray, honest: np.ndarray, rng: Generator
+    attack: Mapping[str, Any], attacked: _AttackedSum, client: int, rng: Generator
 ) -> np.ndarray:
     function = resolve("attack", attack["type"], ATTACKS)
+    update = attacked.update(client)
+    honest = np.empty((0, len(update))) if attack["type"] in _IGNORE_THE_HONEST else attacked.honest
     forged: np.ndarray = attack["scale"] * np.asarray(function(update, honest, rng), float)
     if forged.shape != update.shape:
         raise ValueError(
