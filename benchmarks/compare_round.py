@@ -1,6 +1,7 @@
 """A round of `airfl compare`, beside a bare PyTorch loop with the same training."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from many_clients import chosen_device
 from measure import Targets, extra_bytes, median_seconds
 from torch.nn.functional import cross_entropy
 
+from airfl import Analog, Channel, aggregate
 from airfl.lab import Config
 from airfl.lab.data.dataset import Dataset
 from airfl.lab.training.inputs import dataset_of
@@ -79,6 +81,22 @@ def resnet_study(device: str) -> Config:
     )
 
 
+def time_resnet(targets: Targets, device: str) -> None:
+    """Time the round, and show how much of it is the sum, and how much the scaling's rotation."""
+    config = resnet_study(device)
+    print(f"resnet18, analog, on {device}: timing {config.rounds} rounds of each ...", flush=True)
+    updates = torch.randn(config.clients, RESNET_BYTES // 4, device=device)
+    jobs = both_loops(config)
+    jobs["rms"] = both_loops(replace(config, scaling="rms"))["airfl"]
+    jobs["sum"] = lambda: float(aggregate(updates, Analog(), Channel(10), seed=0).value[0])
+    seconds = median_seconds(jobs, repeats=3)
+    bare_round = seconds["bare"] / config.rounds
+    print(f"  the bare loop takes {1e3 * bare_round:.0f} ms a round")
+    targets.at_most("resnet18, analog: airfl / bare loop", seconds["airfl"] / seconds["bare"], 1.2)
+    print(f"    one sum alone takes {seconds['sum'] / bare_round:.2f}")
+    print(f"    with scaling = 'rms', airfl takes {seconds['rms'] / seconds['bare']:.2f}")
+
+
 def resnet_loop(name: str) -> Job:
     """The first use of a library imports code, which is no copy of an update."""
     both_loops(Config(schemes="analog", snr=10, rounds=1, model="linear"))[name]()
@@ -119,7 +137,7 @@ if __name__ == "__main__":
     for kind, rounds in (("mlp", 10), ("cnn", 2)):
         study = Config(schemes="digital", snr=10, model=kind, rounds=rounds, device=place)
         time_round(targets, study, repeats=7, limit=1.25)
-    time_round(targets, resnet_study(place), repeats=2, limit=1.2)
+    time_resnet(targets, place)
     resnet_memory(targets)
     growth(targets)
     targets.finish()

@@ -7,8 +7,10 @@ from typing import Any
 
 import torch
 from measure import Targets, extra_bytes, median_seconds
+from torch import Tensor
 from torch.nn.functional import cross_entropy
 
+import airfl
 from airfl.lab import Config
 from airfl.lab.data.dataset import Dataset
 from airfl.lab.training.inputs import dataset_of
@@ -19,6 +21,7 @@ ROUNDS = 20
 # By the number of clients and the scheme: the most times the bare loop's time that it may take.
 LIMITS = {100: {"analog": 1.0, "digital": 1.6}, 500: {"analog": 1.2, "digital": 2.2}}
 SCALINGS = {"analog": "rms", "digital": "whiten"}
+AT_ONCE = 40  # clients, whose gradients `vmap` takes in one call
 MLP_BYTES = 101_770 * 4
 
 
@@ -48,11 +51,41 @@ def bare_loop(clients: int, data: Dataset, device: str) -> float:
         return float(cross_entropy(model(data.x_test.to(device)), data.y_test.to(device)))
 
 
-def prepare(clients: int, scheme: str, device: str, rounds: int = ROUNDS) -> Callable[[], object]:
-    torch.set_num_threads(Config.threads)
+def aggregator_loop(clients: int, scheme: str, data: Dataset, device: str) -> float:
+    """A script around airfl's radio, with no lab: all gradients by `vmap`, one sum, and a step."""
+    model = build_model("mlp", tuple(data.x_train.shape[1:]), data.classes).to(device)
+    weights = {name: weight.detach() for name, weight in model.named_parameters()}
+    sizes = [weight.numel() for weight in weights.values()]
+    config = study(clients, scheme, device)
+    air = airfl.Aggregator(config.built(scheme), airfl.Channel(10), scaling=config.built_scaling())
+
+    def loss(weights: dict[str, Tensor], x: Tensor, y: Tensor) -> Tensor:
+        return cross_entropy(torch.func.functional_call(model, weights, (x,)), y)
+
+    gradients_of = torch.func.vmap(torch.func.grad(loss), in_dims=(None, 0, 0))
+    parts = torch.randperm(len(data.y_train)).view(clients, -1)
+    matrix = torch.empty(clients, sum(sizes), device=device)
+    for _ in range(ROUNDS):
+        for part, rows in zip(parts.split(AT_ONCE), matrix.split(AT_ONCE), strict=True):
+            x, y = data.x_train[part].to(device), data.y_train[part].to(device)
+            gradients = gradients_of(weights, x, y).values()
+            torch.cat([gradient.flatten(1) for gradient in gradients], dim=1, out=rows)
+        steps = air(matrix, [1 / clients] * clients).value.split(sizes)
+        for weight, step in zip(weights.values(), steps, strict=True):
+            weight.sub_(step.view_as(weight), alpha=0.1)
+    with torch.no_grad():
+        return float(cross_entropy(model(data.x_test.to(device)), data.y_test.to(device)))
+
+
+def study(clients: int, scheme: str, device: str, rounds: int = ROUNDS) -> Config:
     settings: dict[str, Any] = {"schemes": scheme, "scaling": SCALINGS[scheme], "snr": 10}
     settings |= {"clients": clients, "local_steps": 1, "batch_size": "full", "device": device}
-    config = Config(**settings, rounds=rounds, evaluate_every=rounds)
+    return Config(**settings, rounds=rounds, evaluate_every=rounds)
+
+
+def prepare(clients: int, scheme: str, device: str, rounds: int = ROUNDS) -> Callable[[], object]:
+    torch.set_num_threads(Config.threads)
+    config = study(clients, scheme, device, rounds)
     return partial(train_run, config, config.runs()[0], dataset_of(config))
 
 
@@ -69,11 +102,16 @@ if __name__ == "__main__":
     for count, limits in LIMITS.items():
         print(f"{count} clients on {place}: timing {ROUNDS} rounds of each ...", flush=True)
         jobs = {name: prepare(count, name, place) for name in limits}
-        jobs["bare"] = partial(bare_loop, count, dataset_of(Config()), place)
+        digits = dataset_of(Config())
+        jobs["bare"] = partial(bare_loop, count, digits, place)
+        for name in limits:
+            jobs[f"{name} script"] = partial(aggregator_loop, count, name, digits, place)
         seconds = median_seconds(jobs, repeats=3)
         print(f"  the bare loop takes {1e3 * seconds['bare'] / ROUNDS:.0f} ms a round")
         for name, limit in limits.items():
             targets.at_most(f"{name} / bare loop", seconds[name] / seconds["bare"], limit)
+            script = seconds[f"{name} script"] / seconds["bare"]
+            print(f"    a script around Aggregator takes {script:.2f}")
     print("500 clients on cpu: measuring memory ...", flush=True)
     for name in SCALINGS:
         copies = extra_bytes(prepare_warm, 500, name) / (500 * MLP_BYTES)
