@@ -1,7 +1,7 @@
 """The clients of one weighted average, and their arrays.
 
 The rules for a sum are written once, against `Cohort`. Its two kinds differ only in where the
-arrays lie: in each client's reply, or stacked on a device (`stacked.py`).
+arrays lie: in each client's reply, or stacked on a device (`stacked_cohort.py`).
 """
 
 from abc import ABC, abstractmethod
