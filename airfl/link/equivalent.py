@@ -47,7 +47,7 @@ class EquivalentModel(SymbolLevelModel):
     def send_slices(
         self, sliced: Sliced, powers: Sequence[float], first_slot: int
     ) -> Iterator[Tensor]:
-        deviations = self._book_slices(sliced, powers)
+        deviations = self._book_with_noise(sliced, powers)
         sent = self._muted(sliced)
         for index, deviation in enumerate(deviations):
             yield self._add_noise(self._slice_sum(sent, index, first_slot), deviation)
@@ -59,7 +59,7 @@ class EquivalentModel(SymbolLevelModel):
         first_slot: int,
         receivers: Sequence[SliceReceiver],
     ) -> Tensor:
-        deviations = self._book_slices(sliced, powers)
+        deviations = self._book_with_noise(sliced, powers)
         sent = self._muted(sliced)
 
         # Slices that seldom err: their exact sums, plus the few errors.
@@ -78,17 +78,20 @@ class EquivalentModel(SymbolLevelModel):
             total.add_(detected, alpha=2**bits_below)
         return total
 
-    def _book_slices(self, sliced: Sliced, powers: Sequence[float]) -> list[Floats]:
-        """Book the slices. Return the deviation of each one's noise in steps, (blocks,)."""
+    def _book_with_noise(self, sliced: Sliced, powers: Sequence[float]) -> list[Floats]:
+        """Book the slices' energy. Return the deviation of each one's noise, (blocks,).
+
+        The unit is one step between neighbouring points of the slice's constellation.
+        """
         channel = self.channel
         energy = sliced.spent(powers, channel.span)
         self.ledger.book_symbols(channel, len(powers) * channel.pairs, energy)
         deviations = []
         for index, (width, power) in enumerate(zip(sliced.slices, powers, strict=True)):
-            # A slot's interference follows the power that this slice really has.
+            # Inter-carrier interference follows this slice's measured power, not the mean of all.
             symbol_power = power * sliced.mean_power(index, channel.span)
-            noise_over_signal = np.sqrt(channel.noise_variance(symbol_power) / power)
-            deviations.append(noise_std(width, 0) * noise_over_signal)
+            relative_deviation = np.sqrt(channel.noise_variance(symbol_power) / power)
+            deviations.append(noise_std(width, snr_db=0) * relative_deviation)
         return deviations
 
     def _muted(self, sliced: Sliced) -> Sliced:

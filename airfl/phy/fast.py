@@ -68,26 +68,29 @@ class Sliced:
 
     def spent(self, powers: Sequence[float], span: int | None = None) -> np.ndarray:
         """Return Σ|symbol|² of all slices at their `powers`, over each `span`: (clients, spans)."""
-        clients, values = self.indices.shape
-        span = min(span or values, values)
-        span_sizes = np.minimum(span, np.arange(values, 0, -span))
+        clients, length = self.indices.shape
+        span = min(span or length, length)
+        span_sizes = np.minimum(span, np.arange(length, 0, -span))
 
-        # One-bit slices are 4-QAM, which spends half its power on each value, whatever that is.
         slots = list(zip(powers, self.slices, strict=True))
-        one_bit_power = sum(power for power, width in slots if width == 1)
-        total = span_sizes * (one_bit_power / 2)
+        steady_power = sum(power for power, width in slots if _has_steady_power(width))
+        total = span_sizes * (steady_power / 2)  # a symbol carries two values
         for index, (power, width) in enumerate(slots):
-            if width > 1:
+            if not _has_steady_power(width):
                 total = total + self._energies(index, span) * power
         return np.broadcast_to(total, (clients, len(span_sizes)))
 
     def mean_power(self, index: int, span: int) -> np.ndarray:
-        """Return the mean |symbol|² of one slice at unit power, (clients,), summed by `span`."""
-        clients, values = self.indices.shape
-        if self.slices[index] == 1:
+        """Return the mean |symbol|² of one slice at unit power, (clients,).
+
+        `span` is the one that `spent` was given, whose energies are then not measured again.
+        """
+        clients, length = self.indices.shape
+        if _has_steady_power(self.slices[index]):
             return np.ones(clients)
-        energy = self._energies(index, min(span, values)).sum(axis=1)
-        return np.asarray(energy / (values / 2))
+        energy = self._energies(index, min(span, length)).sum(axis=1)
+        symbols = length / 2
+        return np.asarray(energy / symbols)
 
     def _energies(self, index: int, span: int) -> np.ndarray:
         """Return d²·Σ (q − (2^b − 1)/2)² of one slice over each span, (clients, spans)."""
@@ -113,6 +116,11 @@ def lane_dtype(slices: Sequence[int], clients: int) -> torch.dtype:
         if max(largest_index, largest_sum) <= torch.iinfo(dtype).max:
             return dtype
     return torch.int64
+
+
+def _has_steady_power(width: int) -> bool:
+    """A slice of one bit is 4-QAM, all of whose symbols have unit power."""
+    return width == 1
 
 
 def _centred_square_sums(indices: Tensor, shift: int, width: int, span: int | None) -> Tensor:
