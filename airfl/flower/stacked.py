@@ -84,7 +84,7 @@ class StackedReplies:
             raise ValueError("further arrays must have one row for each client that sent some")
         self.order = range(len(instructions)) if order is None else order
         self._instructions = instructions
-        self._reports = reports
+        self.reports = reports
         self._attack = attack
         self.further_means: Arrays = {}
         self.examples = 0.0
@@ -102,14 +102,15 @@ class StackedReplies:
             yield reply
 
     def upload(self, row: int) -> Upload:
-        """Return what one client reports, with no reply."""
+        """Return what one client reports. Its Flower message, `reply`, is not made yet."""
         node = self._instructions[row].metadata.dst_node_id
         cheat = attacks.cheat_of_row(self._attack, row)
-        return Upload(None, f"node {node}", node, {MODEL: {}}, self._reports[row], cheat=cheat)
+        report = dict(self.reports[row])  # a copy, since a user's `weights` may change it
+        return Upload(None, f"node {node}", node, {MODEL: {}}, report, cheat=cheat)
 
     def bare_reply(self, row: int) -> Message:
         """Return one client's reply without its arrays."""
-        content = RecordDict({"metrics": MetricRecord(dict(self._reports[row]))})
+        content = RecordDict({"metrics": MetricRecord(dict(self.reports[row]))})
         cheat = attacks.cheat_of_row(self._attack, row)
         if cheat != attacks.HONEST:
             attacks.declare_attack(content, cheat.claimed_size, cheat.amplitude)
@@ -117,7 +118,7 @@ class StackedReplies:
 
 
 class StackedCall(MessageCall):
-    """A call of `aggregate_train` on the short road, whose replies hold only their metrics.
+    """A call of `aggregate_train` on the short road, for replies that stay on their device.
 
     Flower's messages are slow to make, so an upload gets its `reply` only where that is read.
     """
@@ -156,7 +157,7 @@ class StackedCall(MessageCall):
         members = [(Participant.of(upload), self._rows[id(upload)]) for upload in uploads]
         names = {key: key for key in model}
         origin = Origin.of(model, model, names, of_model=aggregation.uplink.send != "deltas")
-        joined = replies.joined if aggregation.reads_once else None
+        joined = replies.joined if aggregation.may_overwrite else None
         mean = aggregation.send(StackedCohort(members, replies.arrays, joined), origin)
         further_members = [
             (participant, replies.further_row_of[row])
@@ -188,7 +189,7 @@ class StackedCall(MessageCall):
         return super().with_replies(strategy, whole, interceptor)
 
     def _mean_metrics(self, uploads: Sequence[Upload], average: Callable[..., Any]) -> Any:
-        reports = [upload.metrics for upload in uploads]
+        reports = [self._replies.reports[self._rows[id(upload)]] for upload in uploads]
         if average is aggregate_metricrecords and _are_same_scalars(reports):
             return _weighted_means(reports, self.weight_key)
         self._make_replies(uploads)

@@ -87,8 +87,8 @@ class RoundAggregation:
         self._further_sums = max(sums - 1, 0)
 
     @property
-    def reads_once(self) -> bool:
-        """Whether an average is one sum, which needs nothing of its arrays but their updates."""
+    def may_overwrite(self) -> bool:
+        """Whether the clients' arrays may be overwritten, since one sum reads them only once."""
         return not self._apart and self.uplink.send != "weights"
 
     @property

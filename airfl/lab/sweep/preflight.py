@@ -18,7 +18,7 @@ from airfl.lab.settings.tables import plain
 from airfl.lab.sweep.fingerprint import fingerprint
 from airfl.lab.training.clock import Clock
 from airfl.lab.training.devices import Devices
-from airfl.lab.training.models import MODELS, frozen_statistics
+from airfl.lab.training.models import MODELS, frozen_statistics, live_arrays
 from airfl.lab.training.room import room_for
 from airfl.lab.training.rounds import strategy_of
 from airfl.lab.training.run import isolated
@@ -55,7 +55,7 @@ def check_training(config: Config, data: Dataset, trains_here: bool) -> tuple[st
         task = Task(config, 0, data)
         _attempt("training cannot start", task.rehearse)
         if trains_here and task.clients.client.sends_model and not config.protocol:
-            room_for(clients_a_round(config), task.clients.model.state_dict(keep_vars=True))
+            room_for(clients_a_round(config), live_arrays(task.clients.model))
             torch.cuda.empty_cache()  # worker processes will need that memory
         # Over an exact sum, whatever fails is the strategy's fault, and not the radio's.
         name = f"strategy {plain(config.strategy)!r} cannot be built"

@@ -18,7 +18,7 @@ from airfl.lab.settings.config import Config
 from airfl.lab.training import attacks, objectives
 from airfl.lab.training.batches import Batches
 from airfl.lab.training.client import Client, Server, Turn, build_client
-from airfl.lab.training.models import frozen_statistics
+from airfl.lab.training.models import frozen_statistics, live_arrays
 from airfl.lab.training.optimizers import LocalOptimizer
 from airfl.lab.training.room import Room, room_for
 from airfl.lab.training.sgd import LocalSGD
@@ -81,7 +81,7 @@ class Clients:
 
     def untrained(self) -> list[str]:
         """Return the names of the model's buffers and frozen parameters; all, if it is not sent."""
-        arrays = self.model.state_dict(keep_vars=True)
+        arrays = live_arrays(self.model)
         if not self.client.sends_model:
             return list(arrays)
         return [key for key, array in arrays.items() if not array.requires_grad]
@@ -223,7 +223,7 @@ class Clients:
             return Room({key: array.expand(count, *array.shape) for key, array in start.items()})
         if self._room is None or len(self._room) < count:
             self.free_room()
-            self._room = room_for(count, self.model.state_dict(keep_vars=True))
+            self._room = room_for(count, live_arrays(self.model))
         return self._room.first(count)
 
     def _turn(self, client: int, number: int, rate: float, proximal_mu: float) -> Turn:

@@ -144,6 +144,15 @@ def _image(model: str, shape: Shape) -> Shape:
     return shape
 
 
+def live_arrays(model: nn.Module) -> dict[str, Tensor]:
+    """Return the model's `state_dict` with the parameters themselves, which show if they train."""
+    try:
+        return model.state_dict(keep_vars=True)
+    except TypeError:  # a `state_dict` of the user's own may take no arguments
+        parameters = dict(model.named_parameters(remove_duplicate=False))
+        return {key: parameters.get(key, array) for key, array in model.state_dict().items()}
+
+
 def frozen_statistics(model: nn.Module) -> list[nn.Module]:
     """Return the layers with running statistics in any part of `model` whose weights are frozen."""
     layers = []

@@ -227,3 +227,32 @@ def test_data_that_come_by_client_say_how_many_there_are(tmp_path):
     assert (results.rows[0]["clients"], "2 classes" in results.data[0]) == (3, True)
     with pytest.raises(ValueError, match="imbalance has no effect on data that come by client"):
         lab.compare(dataset=tmp_path, imbalance=1)
+
+
+class OwnStateDict(nn.Linear):
+    def state_dict(self):
+        return super().state_dict()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"local_steps": 1}, {"schemes": ["analog", "hybrid"], "channel": {"phase_error_deg": 6}}],
+    ids=["in turn", "together", "probed"],
+)
+def test_a_model_whose_state_dict_takes_no_arguments_trains_like_any(settings):
+    def losses(kind):
+        results = lab.compare(**SMALL | settings, snr=10, seeds=1, model=lambda: kind(5, 2))
+        return [row["loss"] for row in results.rows]
+
+    assert losses(OwnStateDict) == losses(nn.Linear)
+
+
+def test_a_function_for_the_weights_may_change_the_report_that_it_gets():
+    def popping(report):
+        return report.pop("num-examples")
+
+    due, found = (
+        lab.compare(**SMALL, seeds=1, imbalance=0.7, **more).rows[-1]["loss"]
+        for more in ({}, {"weights": popping})
+    )
+    assert found == due
