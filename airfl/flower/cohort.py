@@ -97,7 +97,10 @@ class Cohort(ABC):
 
     @abstractmethod
     def values(self, flattener: Flattener, minus_start: bool) -> ClientValues:
-        """Return the clients' flat vectors, (K, size), with no copy of them all."""
+        """Return the clients' flat vectors, (K, size), with no copy of them all.
+
+        The updates may be made in the arrays' own memory, and then no array can be read again.
+        """
 
 
 class ReplyCohort(Cohort):

@@ -23,7 +23,7 @@ class JoinedArrays:
     columns: dict[str, slice]
 
     def holds(self, starts: Mapping[str, Tensor]) -> bool:
-        """Return whether it has an array for each of `starts`, in their order and of their type."""
+        """Return whether it has the keys of `starts`, in their order, dtype and device."""
         shared_keys = [key for key in self.columns if key in starts]
         kinds = {(start.dtype, start.device) for start in starts.values()}
         return shared_keys == list(starts) and kinds == {(self.matrix.dtype, self.matrix.device)}
@@ -37,7 +37,7 @@ class JoinedArrays:
             target = slice(size, size + len(start))
             if source == target:
                 matrix[:, target].sub_(start)
-            else:  # an array before it is not sent, so it moves left
+            else:  # an earlier array is not sent, and this one closes the gap
                 for row in matrix:
                     row[target] = row[source] - start
             size = target.stop

@@ -25,7 +25,7 @@ class StackedCohort(Cohort):
         stacks: dict[str, Tensor],
         joined: JoinedArrays | None = None,
     ) -> None:
-        """`members` holds each client with its row."""
+        """`members` holds each client with its row. `values` may use up `joined` and its stacks."""
         weighty = [(participant, row) for participant, row in members if participant.weight > 0]
         weighty.sort(key=lambda member: member[0].rank)
         super().__init__([participant for participant, _ in weighty])

@@ -60,7 +60,7 @@ class Uplink:
         Whether an average arrives with no error at all.
     """
 
-    _room: Tensor | None = None  # the last sum's matrix of updates, which the next one reuses
+    _room: Tensor | None = None  # a matrix that an earlier sum made for updates, to use again
 
     def __init__(self, aggregator: Aggregator, send: str) -> None:
         self.aggregator = aggregator
@@ -155,7 +155,8 @@ class Uplink:
         """Return s + ŷ. All work is on the clients' device, and only ŷ comes to the host."""
         cohort = delivery.cohort
         updates = cohort.values(flattener, minus_start=True)  # (K, n)
-        if not self.is_exact and not isinstance(updates.rows, Tensor):
+        is_cohorts_matrix = isinstance(updates.rows, Tensor)  # which is not ours to use again
+        if not self.is_exact and not is_cohorts_matrix:
             updates = updates.held(self._room)
             self._room = updates.rows if isinstance(updates.rows, Tensor) else None
 

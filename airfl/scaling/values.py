@@ -106,7 +106,7 @@ class ClientValues:
                 yield group, rows
 
     def frames(self, cuts: Sequence[Cut]) -> Iterator[Tensor]:
-        """Yield each cut of all clients, (clients, n)."""
+        """Yield each cut of all clients, (clients, n). A cut must take no column past `size`."""
         if isinstance(self.rows, Tensor):
             for cut in cuts:
                 yield cut(self.rows).to(self.dtype)

@@ -35,7 +35,7 @@ def random_model(rng, dtype=torch.float32, large=False):
 
 def trained(model, rng):
     room = room_for(CLIENTS, model)
-    room.weights.matrix.fill_(math.nan)  # which stays in the padding
+    room.joined.matrix.fill_(math.nan)  # which stays in the padding
     steps = {}
     for key, array in model.items():
         step = torch.tensor(0.05 * rng.normal(size=(CLIENTS, *array.shape)))
@@ -55,7 +55,7 @@ def both_roads(model, room, rng, **options):
         strategy = OverTheAir(FedAvg(), **options)
         grid = InProcessGrid(ClientApp(), CLIENTS)
         sent = strategy.configure_train(1, record(start), ConfigRecord(), grid)
-        replies = StackedReplies(sent, room.stacks, reports, order=order, joined=room.weights)
+        replies = StackedReplies(sent, room.stacks, reports, order=order, joined=room.joined)
         arrays, metrics = strategy.aggregate_train(1, read(replies))
         outcomes.append((arrays_of(arrays), dict(metrics)))
     (due, due_metrics), (found, metrics) = outcomes
@@ -95,15 +95,15 @@ def test_the_matrix_is_kept_where_the_sum_needs_other_rows_or_columns(case):
     if case == "frozen moved":
         room.stacks["frozen"] += 0.1
     options = {"weights": {"send": "weights"}, "apart": {"apart": ["wide"]}}.get(case, {})
-    before = room.weights.matrix.clone()
+    before = room.joined.matrix.clone()
     both_roads(model, room, rng, **options)
-    torch.testing.assert_close(room.weights.matrix, before, atol=0, rtol=0, equal_nan=True)
+    torch.testing.assert_close(room.joined.matrix, before, atol=0, rtol=0, equal_nan=True)
 
 
 def test_weights_of_two_dtypes_get_a_stack_each():
     model = {"a": torch.ones(3, requires_grad=True), "b": torch.ones(2).half().requires_grad_()}
     room = room_for(CLIENTS, model).first(2)
-    assert room.weights is None
+    assert room.joined is None
     assert [(stack.shape, stack.dtype) for stack in room.stacks.values()] == [
         ((2, 3), torch.float32),
         ((2, 2), torch.float16),

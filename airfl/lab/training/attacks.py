@@ -37,7 +37,7 @@ ATTACKS: dict[str, Forge] = {
     "collusion": _collusion,
     "false-scale": lambda update, honest, rng: update,
 }
-_IGNORE_THE_HONEST = ("sign-flip", "noise", "label-flip")  # whose updates then stay on the device
+_IGNORE_THE_HONEST = ("sign-flip", "noise", "label-flip")
 POWERS = ("reported", "limited", "hidden", "amplified")
 _DEFAULTS = {"type": "sign-flip", "clients": 1, "scale": 1.0, "power": "reported"}
 
@@ -67,8 +67,8 @@ def forge(
         return
     sums = _attacked_sums(uploads, set(rngs), sends_model)
     for client, rng in rngs.items():
-        joined = [each for each in sums if client in each.senders]
-        pairs = [(each, _forged(attack, each, client, rng)) for each in joined]
+        own_sums = [each for each in sums if client in each.senders]
+        pairs = [(each, _forged(attack, each, client, rng)) for each in own_sums]
         excess = 1.0 if attack["power"] == "reported" else _excess(pairs)
         if attack["power"] == "amplified":
             uploads.cheats[client] = Cheat(amplitude=excess)
@@ -97,7 +97,7 @@ class _AttackedSum:
 
     @cached_property
     def honest(self) -> np.ndarray:
-        """The honest terms, (clients, n). With none, all terms, so read it before a `replace`."""
+        """The honest terms, (clients, n). If all clients attack, their terms before any forgery."""
         clients = [client for client in self.senders if client not in self._attackers]
         return np.array([self.update(client) for client in clients or self.senders])
 

@@ -20,12 +20,12 @@ class Room:
     ----------
     stacks : dict of tensors, each (clients, *shape)
         One for each array of the model.
-    weights : JoinedArrays or None
+    joined : JoinedArrays or None
         The one matrix of which the trainable arrays' stacks are views. The sum works in it.
     """
 
     stacks: dict[str, Tensor]
-    weights: JoinedArrays | None = None
+    joined: JoinedArrays | None = None
 
     def __len__(self) -> int:
         return len(next(iter(self.stacks.values())))
@@ -33,15 +33,15 @@ class Room:
     def first(self, count: int) -> "Room":
         """Return views of the first rows."""
         stacks = {key: stack[:count] for key, stack in self.stacks.items()}
-        if self.weights is None:
+        if self.joined is None:
             return Room(stacks)
-        return Room(stacks, replace(self.weights, matrix=self.weights.matrix[:count]))
+        return Room(stacks, replace(self.joined, matrix=self.joined.matrix[:count]))
 
 
 def room_for(count: int, model: Mapping[str, Tensor]) -> Room:
     """Return empty room for `count` models, or say how much that needs.
 
-    `model` is a `state_dict(keep_vars=True)`, which shows what is trained.
+    `model` holds its `live_arrays`, which show what is trained.
     """
     needed = count * sum(array.nbytes for array in model.values())
     device = next(iter(model.values())).device
@@ -59,17 +59,17 @@ def room_for(count: int, model: Mapping[str, Tensor]) -> Room:
 
 
 def _allocated(count: int, model: Mapping[str, Tensor]) -> Room:
-    weights = _joined(count, _trained_arrays(model))
+    joined = _one_matrix(count, _trained_arrays(model))
     stacks = {}
     for key, array in model.items():
-        if weights and key in weights.columns:
-            stacks[key] = weights.matrix[:, weights.columns[key]].view(count, *array.shape)
+        if joined and key in joined.columns:
+            stacks[key] = joined.matrix[:, joined.columns[key]].view(count, *array.shape)
         else:
             stacks[key] = array.new_empty((count, *array.shape))
-    return Room(stacks, weights)
+    return Room(stacks, joined)
 
 
-def _joined(count: int, arrays: Mapping[str, Tensor]) -> JoinedArrays | None:
+def _one_matrix(count: int, arrays: Mapping[str, Tensor]) -> JoinedArrays | None:
     """Return one empty matrix for `arrays`, if they have one dtype and one device."""
     kinds = {(array.dtype, array.device) for array in arrays.values()}
     if len(kinds) != 1:
@@ -79,7 +79,7 @@ def _joined(count: int, arrays: Mapping[str, Tensor]) -> JoinedArrays | None:
     for key, array in arrays.items():
         columns[key] = slice(size, size + array.numel())
         size += array.numel()
-    padding = -size % RUN  # so that `Whiten` can pick runs from all rows in one call
+    padding = -size % RUN  # `Whiten` moves so many values at a time, and is quicker on whole runs
     return JoinedArrays(empty((count, size + padding), *kinds.pop()), columns)
 
 

@@ -61,18 +61,23 @@ class Uploads:
         return _Updates(self, start) if start else []
 
     def stacked(self, instructions: Sequence[Message]) -> StackedReplies:
-        """Return the replies to each client's instruction, for a sum on the device."""
+        """Return the replies to each client's instruction, for a sum on the device.
+
+        That sum may overwrite the models, so they pass to the replies, and are gone from here.
+        """
+        room = self.room
+        del self.room
         instruction_of = dict(zip(self.clients, instructions, strict=True))
         senders = [client for client in self.clients if client in self.further]
         return StackedReplies(
             instructions=[instruction_of[client] for client in self.row_of],
-            arrays=self.room.stacks,
+            arrays=room.stacks,
             reports=[self.reports[client] for client in self.row_of],
             further=_stacked([self.further[client] for client in senders]),
             attack=attack_of([self.cheats.get(client, HONEST) for client in self.row_of]),
             further_rows=[self.row_of[client] for client in senders],
             order=[self.row_of[client] for client in self.clients],
-            joined=self.room.weights,
+            joined=room.joined,
         )
 
     def replies(self) -> dict[int, RecordDict]:
