@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from airfl.lab.training.models import first_keys
 from airfl.lab.training.uploads import Tensors
 
 
@@ -23,12 +24,8 @@ class FlatModel:
     def __init__(self, model: nn.Module) -> None:
         arrays = model.state_dict(keep_vars=True)
         self._keys = list(arrays)
-        self._stands_for: dict[str, str] = {}  # each trainable key, and the first that shares it
-        first_key: dict[int, str] = {}
-        for key, array in arrays.items():
-            if array.requires_grad:
-                self._stands_for[key] = first_key.setdefault(id(array), key)
-        self.shapes = {key: tuple(arrays[key].shape) for key in first_key.values()}
+        self._stands_for = first_keys(arrays)
+        self.shapes = {key: tuple(arrays[key].shape) for key in self._stands_for.values()}
         self.others = {
             key: array.detach().clone() for key, array in arrays.items() if not array.requires_grad
         }

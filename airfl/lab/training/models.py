@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -151,6 +151,16 @@ def live_arrays(model: nn.Module) -> dict[str, Tensor]:
     except TypeError:  # a `state_dict` of the user's own may take no arguments
         parameters = dict(model.named_parameters(remove_duplicate=False))
         return {key: parameters.get(key, array) for key, array in model.state_dict().items()}
+
+
+def first_keys(arrays: Mapping[str, Tensor]) -> dict[str, str]:
+    """Map each trainable key to the first key of its weight, which several layers may share."""
+    by_identity: dict[int, str] = {}
+    first_key_of = {}
+    for key, array in arrays.items():
+        if array.requires_grad:
+            first_key_of[key] = by_identity.setdefault(id(array), key)
+    return first_key_of
 
 
 def frozen_statistics(model: nn.Module) -> list[nn.Module]:

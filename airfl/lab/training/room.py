@@ -9,6 +9,7 @@ from torch import Tensor
 
 from airfl._rows import empty
 from airfl.flower.joined import JoinedArrays
+from airfl.lab.training.models import first_keys
 from airfl.scaling.rotation import RUN
 
 
@@ -59,7 +60,8 @@ def room_for(count: int, model: Mapping[str, Tensor]) -> Room:
 
 
 def _allocated(count: int, model: Mapping[str, Tensor]) -> Room:
-    joined = _one_matrix(count, _trained_arrays(model))
+    trained = {key: model[key] for key in first_keys(model).values()}  # a shared weight goes once
+    joined = _one_matrix(count, trained)
     stacks = {}
     for key, array in model.items():
         if joined and key in joined.columns:
@@ -81,15 +83,6 @@ def _one_matrix(count: int, arrays: Mapping[str, Tensor]) -> JoinedArrays | None
         size += array.numel()
     padding = -size % RUN  # `Whiten` moves so many values at a time, and is quicker on whole runs
     return JoinedArrays(empty((count, size + padding), *kinds.pop()), columns)
-
-
-def _trained_arrays(model: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Return the trainable arrays. One that several layers share is there once, as it is sent."""
-    first_keys: dict[int, str] = {}
-    for key, array in model.items():
-        if array.requires_grad:
-            first_keys.setdefault(id(array), key)
-    return {key: model[key] for key in first_keys.values()}
 
 
 def _host_bytes() -> float:
