@@ -48,10 +48,11 @@ class Together:
         gradients = self._gradients(x, y)
         weights = self._model.named_parameters(remove_duplicate=False)
         first_names = {weight: name for name, weight in self._model.named_parameters()}
+        runs = list(_neighbours(rows))
         for name, weight in weights:  # in which tied weights stand twice
             if weight.requires_grad:
                 gradient = gradients[first_names[weight]]
-                for places, neighbours in _neighbours(rows):
+                for places, neighbours in runs:
                     sgd.first_steps(weight, gradient[places], out=models[name][neighbours])
 
     def _gradients(self, x: Tensor, y: Tensor) -> dict[str, Tensor]:
