@@ -1,4 +1,8 @@
-"""Several arrays of all clients in one matrix, which a sum can turn into their updates."""
+"""Several arrays of all clients in one matrix, which a sum can turn into their updates.
+
+Row k holds the model x_k that client k has trained. The radio sends the update x_k − s from the
+global model s, and subtracting s in place saves a second matrix of that size.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
