@@ -27,11 +27,6 @@ class Batches:
         self.augmentation = Augmentation(config.augment)
 
     @property
-    def input_size(self) -> int:
-        """The number of values in one example."""
-        return self._x[0].numel()
-
-    @property
     def one_a_round(self) -> bool:
         """Whether every client has exactly one batch in a round."""
         config = self._config

@@ -56,7 +56,6 @@ class Clients:
         self.model = model
         self._optimizer = LocalOptimizer(config)
         self._criterion = objectives.Loss(config)
-        self._together = Together(model, self._criterion)
         self.client = build_client(config.client)
         self.states: list[dict[Any, Any]] = [{} for _ in examples]
         self.shared: Tensors = {}
@@ -115,8 +114,8 @@ class Clients:
             uploads.reports[client] = {"num-examples": examples, "partition-id": client}
         rate = self._optimizer.rate(number)
         with seeded_globally(0, self._config.device):
-            if len(clients) >= _TOGETHER_FROM and self._takes_one_plain_step:
-                self._train_together(uploads, number, rate)
+            if len(clients) >= _TOGETHER_FROM and self._together:
+                self._train_together(self._together, uploads, number, rate)
             else:
                 self._train_in_turn(uploads, number, rate, proximal_mu)
         attackers = self.attackers.intersection(clients)
@@ -191,7 +190,9 @@ class Clients:
             if turn.sent:
                 uploads.further[client] = turn.sent
 
-    def _train_together(self, uploads: Uploads, number: int, rate: float) -> None:
+    def _train_together(
+        self, together: Together, uploads: Uploads, number: int, rate: float
+    ) -> None:
         """Take each client's one step in chunks of clients whose batches have one size."""
         self.model.load_state_dict(uploads.start)
         sgd = LocalSGD(self.model.train(), rate, 0, 0, self._config.weight_decay)
@@ -202,13 +203,13 @@ class Clients:
         for client in row_of:
             by_size[len(batch_of[client])].append(client)
         for size, clients in by_size.items():
-            at_once = self._together.chunk(size * self._batches.input_size)
+            at_once = together.chunk(size)
             for first in range(0, len(clients), at_once):
                 chunk = clients[first : first + at_once]
                 x, y = self._batches.at(torch.cat([batch_of[client] for client in chunk]))
                 x = x.unflatten(0, (len(chunk), size))
                 y = y.unflatten(0, (len(chunk), size))
-                self._together.step(x, y, sgd, uploads.room.stacks, [row_of[k] for k in chunk])
+                together.step(x, y, sgd, uploads.room.stacks, [row_of[k] for k in chunk])
         arrays = self.model.state_dict()
         for key in self.untrained():
             uploads.room.stacks[key].copy_(arrays[key])
@@ -271,13 +272,15 @@ class Clients:
         return frozen_statistics(self.model)
 
     @cached_property
-    def _takes_one_plain_step(self) -> bool:
+    def _together(self) -> Together | None:
+        """What trains many clients at once, if each takes one plain step and the model allows."""
         has_plain_step = self._optimizer.is_plain and self._config.precision == "float32"
         has_plain_batch = self._batches.one_a_round and not self._config.augment
         if not (type(self.client) is Client and has_plain_step and has_plain_batch):
-            return False
-        self.model.train()
-        return self._together.works(*self._batches.at(self._examples[0][:2]))
+            return None
+        x, y = self._batches.at(self._examples[0][:2])
+        together = Together(self.model.train(), self._criterion, x, y)
+        return together if together.works() else None
 
 
 def _is_same(first: Tensor, second: Tensor) -> bool:
