@@ -9,7 +9,8 @@ So the pass returns δ and a, and their product is formed later, for a few clien
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -19,28 +20,27 @@ from torch.overrides import TorchFunctionMode
 Criterion = Callable[[Tensor, Tensor], Tensor]  # the mean loss of (outputs, labels)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Gradients:
     """Each client's gradient of one weight: rest + Σ δ·aᴴ.
 
     Attributes
     ----------
-    rest : (clients, *shape)
-        What comes from every use of the weight other than as a linear layer's W. If there is
-        none, it is one array of zeros that all clients share.
+    rest : (clients, *shape), or None
+        What comes from every use of the weight other than as a linear layer's W, if there is any.
     factors : list of (δ, a)
         A pair for each use as W, of (clients, examples, outputs) and (clients, examples, inputs).
     """
 
-    rest: Tensor
-    factors: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+    rest: Tensor | None
+    factors: list[tuple[Tensor, Tensor]]
 
     def of(self, clients: slice) -> Tensor:
         """Return the whole gradients of some clients, (clients, *shape)."""
-        total = self.rest[clients]
-        for deltas, inputs in self.factors:
-            total = torch.baddbmm(total, deltas[clients].mT, inputs[clients].conj())
-        return total
+        terms = [deltas[clients].mT @ inputs[clients].conj() for deltas, inputs in self.factors]
+        if self.rest is not None:
+            terms.append(self.rest[clients])
+        return reduce(torch.add, terms)
 
 
 class _Call(NamedTuple):
@@ -70,11 +70,11 @@ class GradientPass:
         of_each_client = torch.func.vmap(of_one_client, in_dims=(None, None, 0, 0))
         (rests, deltas), inputs = of_each_client(weights, probes, x, y)
 
-        gradients = {name: Gradients(rest) for name, rest in rests.items()}
-        for call in inputs:
-            if call in probes:
-                factors = _by_example(deltas[call]), _by_example(inputs[call])
-                gradients[call.weight_name].factors.append(factors)
+        gradients = {}
+        for name, rest in rests.items():
+            calls = [call for call in inputs if call.weight_name == name and call in probes]
+            factors = [(_by_example(deltas[call]), _by_example(inputs[call])) for call in calls]
+            gradients[name] = Gradients(None if factors and _is_unused(rest) else rest, factors)
         return gradients
 
     def _loss(
@@ -127,3 +127,9 @@ class _LinearCalls(TorchFunctionMode):
 def _by_example(values: Tensor) -> Tensor:
     """Return (clients, ..., n) as (clients, examples, n). Each step of a sequence counts as one."""
     return values.reshape(len(values), -1, values.shape[-1])
+
+
+def _is_unused(gradients: Tensor) -> bool:
+    """For a weight that the loss does not reach, `vmap` repeats one array of zeros."""
+    is_repeated = len(gradients) == 1 or gradients.stride(0) == 0
+    return is_repeated and not gradients[0].any()

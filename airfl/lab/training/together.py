@@ -78,8 +78,7 @@ class Together:
         for_a_client = 0
         for_the_batch = self._x.numel()
         for gradients in self._trial():
-            is_shared = gradients.rest.stride(0) == 0
-            if not is_shared:
+            if gradients.rest is not None:
                 for_a_client += gradients.rest[0].numel()
             for deltas, inputs in gradients.factors:
                 for_the_batch += deltas[0].numel() + inputs[0].numel()

@@ -124,7 +124,7 @@ def test_each_client_gets_the_gradient_that_autograd_gives_it_alone(name):
 def test_a_linear_layer_has_no_whole_gradient_for_each_client_until_it_is_asked_for():
     gradients = GradientPass(built(MODELS["called twice"]), WEIGHTED_LOSS)(X, Y)["first.weight"]
     assert len(gradients.factors) == 2
-    assert gradients.rest.untyped_storage().nbytes() == 6 * 6 * 8
+    assert gradients.rest is None
 
 
 def test_a_model_may_make_other_calls_than_it_did_at_first():
