@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_GROUP_ENTRIES = 3 * 2**19
+_GROUP_ENTRIES = 3 * 2**18
 _CACHED_ENTRIES = 2**17  # one thread gains more from its cache than it loses to further calls
 _CACHE_LINE = 64  # bytes
 

@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import torch
 from torch import Tensor
 
-from airfl._rows import by_rows, empty
+from airfl._rows import empty
 from airfl.scaling.values import ClientValues, Cut, frame_length
 
 RUN = 16  # neighbouring values that move together: one cache line of float32
@@ -61,17 +61,9 @@ class Rotation:
 
     def forward(self, block: Tensor) -> Tensor:
         """Rotate a block that a cut gave, (clients, n). The input is overwritten."""
-        spans = _spans(block.shape[1])
-        if len(spans) == 1:
-            signs = self._scaled_signs(spans[0])
-            return by_rows(
-                lambda rows: _dft(rows.mul_(signs), torch.fft.fft), block, out=block, few_calls=True
-            )
-        rows_in_cache = max(1, 2**18 // block.shape[1])
-        for rows in block.split(rows_in_cache):
-            for span in spans:
-                flipped = rows[:, span].mul_(self._scaled_signs(span))
-                rows[:, span] = _dft(flipped, torch.fft.fft)
+        for span in _spans(block.shape[1]):
+            flipped = block[:, span].mul_(self._scaled_signs(span))
+            block[:, span] = _dft(flipped, torch.fft.fft)
         return block
 
     def inverse(self, rotated: Tensor) -> Tensor:

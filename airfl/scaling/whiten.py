@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from airfl import _checks
+from airfl._rows import by_rows
 from airfl.scaling.base import (
     SCALAR_BITS,
     Scaling,
@@ -74,7 +75,7 @@ class Whiten(Scaling):
         divisor = divisors(unit, weights, values)
         blocks = values.frames(rotation.cuts())
         return Signal(
-            frames=(rotation.forward(block.div_(divisor)) for block in blocks),
+            frames=(_rotated(block, divisor, rotation) for block in blocks),
             length=rotation.length,
             unit=unit,
             centre=0.0,
@@ -86,6 +87,15 @@ class Whiten(Scaling):
             levels=levels,
             restore=rotation.inverse,
         )
+
+
+def _rotated(block: Tensor, divisor: Tensor, rotation: Rotation) -> Tensor:
+    """Return U·x/divisor in the place of `block`, (clients, n). `divisor` is (clients, 1)."""
+
+    def of_few_clients(rows: Tensor, their_divisor: Tensor) -> Tensor:
+        return rotation.forward(rows.div_(their_divisor))
+
+    return by_rows(of_few_clients, block, divisor, out=block, few_calls=True)
 
 
 def _block_powers(values: ClientValues, rotation: Rotation) -> tuple[Tensor, float]:
