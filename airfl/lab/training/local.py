@@ -1,6 +1,5 @@
 """The clients of one run: their examples, their states, and their local training."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
@@ -15,7 +14,7 @@ from airfl.flower.arrays import to_arrays
 from airfl.lab.data.dataset import Dataset
 from airfl.lab.seeding import Stream, reseed, seeded_globally, stream
 from airfl.lab.settings.config import Config
-from airfl.lab.training import attacks, objectives
+from airfl.lab.training import attacks, objectives, together
 from airfl.lab.training.batches import Batches
 from airfl.lab.training.client import Client, Server, Turn, build_client
 from airfl.lab.training.models import frozen_statistics, live_arrays
@@ -26,7 +25,6 @@ from airfl.lab.training.together import Together
 from airfl.lab.training.uploads import Tensors, Uploads, record_of
 from airfl.sums.inputs import view_as_tensor
 
-_TOGETHER_FROM = 8  # clients
 _MOST_ROUNDS = 1_000_000  # a further training in one round draws as a round that no run reaches
 
 
@@ -114,10 +112,9 @@ class Clients:
             uploads.reports[client] = {"num-examples": examples, "partition-id": client}
         rate = self._optimizer.rate(number)
         with seeded_globally(0, self._config.device):
-            if len(clients) >= _TOGETHER_FROM and self._together:
-                self._train_together(self._together, uploads, number, rate)
-            else:
-                self._train_in_turn(uploads, number, rate, proximal_mu)
+            trained_together = self._train_together(uploads, number, rate)
+            others = [client for client in clients if client not in trained_together]
+            self._train_in_turn(others, uploads, number, rate, proximal_mu)
         attackers = self.attackers.intersection(clients)
         if attackers:
             seed = self._seed
@@ -174,9 +171,9 @@ class Clients:
         return self.saved()
 
     def _train_in_turn(
-        self, uploads: Uploads, number: int, rate: float, proximal_mu: float
+        self, clients: Sequence[int], uploads: Uploads, number: int, rate: float, proximal_mu: float
     ) -> None:
-        for client in uploads.clients:
+        for client in clients:
             self.model.load_state_dict(uploads.start)
             draws = number + self._draws_ahead
             reseed(stream(self._seed, Stream.BATCHES, draws, client), self._device.type)
@@ -190,29 +187,26 @@ class Clients:
             if turn.sent:
                 uploads.further[client] = turn.sent
 
-    def _train_together(
-        self, together: Together, uploads: Uploads, number: int, rate: float
-    ) -> None:
-        """Take each client's one step in chunks of clients whose batches have one size."""
+    def _train_together(self, uploads: Uploads, number: int, rate: float) -> set[int]:
+        """Take the one step of those clients that can take it together, and return them."""
+        if len(uploads.clients) < together.FEWEST_CLIENTS or self._together is None:
+            return set()
         self.model.load_state_dict(uploads.start)
         sgd = LocalSGD(self.model.train(), rate, 0, 0, self._config.weight_decay)
         row_of = uploads.row_of
         draws = number + self._draws_ahead
         batch_of = {k: next(self._batches.indices(k, draws, shuffled=False)) for k in row_of}
-        by_size = defaultdict(list)
-        for client in row_of:
-            by_size[len(batch_of[client])].append(client)
-        for size, clients in by_size.items():
-            at_once = together.chunk(size)
-            for first in range(0, len(clients), at_once):
-                chunk = clients[first : first + at_once]
-                x, y = self._batches.at(torch.cat([batch_of[client] for client in chunk]))
-                x = x.unflatten(0, (len(chunk), size))
-                y = y.unflatten(0, (len(chunk), size))
-                together.step(x, y, sgd, uploads.room.stacks, [row_of[k] for k in chunk])
+        trained = set()
+        for chunk in self._together.chunks({k: len(batch) for k, batch in batch_of.items()}):
+            x, y = self._batches.at(torch.cat([batch_of[client] for client in chunk]))
+            x = x.unflatten(0, (len(chunk), -1))
+            y = y.unflatten(0, (len(chunk), -1))
+            self._together.step(x, y, sgd, uploads.room.stacks, [row_of[k] for k in chunk])
+            trained.update(chunk)
         arrays = self.model.state_dict()
         for key in self.untrained():
             uploads.room.stacks[key].copy_(arrays[key])
+        return trained
 
     def _on_device(self, arrays: ArrayRecord) -> Tensors:
         """Return a record's arrays as tensors, which must not be written to."""
@@ -279,8 +273,8 @@ class Clients:
         if not (type(self.client) is Client and has_plain_step and has_plain_batch):
             return None
         x, y = self._batches.at(self._examples[0][:2])
-        together = Together(self.model.train(), self._criterion, x, y)
-        return together if together.works() else None
+        trainer = Together(self.model.train(), self._criterion, x, y)
+        return trainer if trainer.works() else None
 
 
 def _is_same(first: Tensor, second: Tensor) -> bool:

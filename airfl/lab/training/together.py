@@ -2,6 +2,7 @@
 
 import pickle
 import random
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from airfl.lab.training.gradients import Criterion, GradientPass, Gradients
 from airfl.lab.training.sgd import LocalSGD
 
+FEWEST_CLIENTS = 8  # fewer are quicker in turn, since starting a pass takes milliseconds
 _CHUNK_ENTRIES = 2**24  # of the inputs and `Gradients` of the clients in one pass
 _GROUP_ENTRIES = 2**19  # of the whole gradients that are formed at once, and stay in the cache
 _ROUNDING = 1e-4  # the most by which a gradient may differ from autograd's, over its norm
@@ -45,10 +47,21 @@ class Together:
             return False
         return is_right and before == _generator_states()
 
-    def chunk(self, batch_size: int) -> int:
-        """Return how many clients go in one pass, if each has a batch of so many examples."""
+    def chunks(self, batch_sizes: Mapping[int, int]) -> Iterator[list[int]]:
+        """Yield the clients of each pass, given each client's batch size.
+
+        A pass takes batches of one size. Clients whose size is rare are left out.
+        """
+        by_size = defaultdict(list)
+        for client, size in batch_sizes.items():
+            by_size[size].append(client)
         for_a_client, for_an_example = self._entries
-        return max(1, _CHUNK_ENTRIES // (for_a_client + batch_size * for_an_example))
+        for size, clients in by_size.items():
+            if len(clients) < FEWEST_CLIENTS:
+                continue
+            at_once = max(1, _CHUNK_ENTRIES // (for_a_client + size * for_an_example))
+            for first in range(0, len(clients), at_once):
+                yield clients[first : first + at_once]
 
     def step(
         self, x: Tensor, y: Tensor, sgd: LocalSGD, models: Mapping[str, Tensor], rows: Sequence[int]

@@ -165,7 +165,14 @@ def test_each_step_lands_in_its_own_row(monkeypatch, group_entries):
 
 
 @pytest.mark.parametrize(("name", "for_a_client"), [("plain", 6), ("also transposed", 6 + 36)])
-def test_a_chunk_is_as_large_as_its_inputs_and_gradients_allow(name, for_a_client):
+def test_a_chunk_is_as_large_as_its_inputs_and_gradients_allow(monkeypatch, name, for_a_client):
     for_an_example = 6 + 2 * (6 + 6)  # x, and each layer's δ and a
-    chunk = Together(built(MODELS[name]), WEIGHTED_LOSS, X[0], Y[0]).chunk(10)
-    assert chunk == together._CHUNK_ENTRIES // (for_a_client + 10 * for_an_example)
+    monkeypatch.setattr(together, "_CHUNK_ENTRIES", 4 * (for_a_client + 10 * for_an_example))
+    trainer = Together(built(MODELS[name]), WEIGHTED_LOSS, X[0], Y[0])
+    assert list(trainer.chunks(dict.fromkeys(range(9), 10))) == [[0, 1, 2, 3], [4, 5, 6, 7], [8]]
+
+
+def test_clients_whose_batch_size_is_rare_are_left_to_train_in_turn():
+    sizes = {client: 3 + client % 2 for client in range(15)}  # eight of 3, and seven of 4
+    chunks = Together(built(MODELS["plain"]), WEIGHTED_LOSS, X[0], Y[0]).chunks(sizes)
+    assert list(chunks) == [list(range(0, 15, 2))]

@@ -10,7 +10,7 @@ from torch import nn
 
 import airfl
 from airfl import lab
-from airfl.lab.training import local
+from airfl.lab.training import together
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -58,17 +58,21 @@ def test_one_full_batch_step_a_round_is_central_gradient_descent(tmp_path, clien
 
 
 @pytest.mark.parametrize(
-    ("middle", "together"),
+    ("middle", "can_join"),
     [((), True), ((nn.Dropout,), False), ((lambda: nn.BatchNorm1d(8),), False)],
 )
-def test_training_together_equals_one_by_one(tmp_path, monkeypatch, middle, together):
-    settings = {"model": net(*middle), "local_steps": 1, "batch_size": 12, "imbalance": 0.7}
-    settings |= {"weight_decay": 0.1, "momentum": 0.5, "strategy": "fedprox", "participation": 0.75}
-    calls, step = [], local.Together.step
-    monkeypatch.setattr(local.Together, "step", lambda *args: calls.append(1) or step(*args))
+def test_training_together_equals_one_by_one(tmp_path, monkeypatch, middle, can_join):
+    settings = {"model": net(*middle), "local_steps": 1, "batch_size": 8, "imbalance": 0.7}
+    settings |= {"weight_decay": 0.1, "momentum": 0.5, "strategy": "fedprox"}
+    settings |= {"clients": 20, "participation": 0.8}
+    joined, step = [], together.Together.step
+    monkeypatch.setattr(together.Together, "step", lambda *a: joined.extend(a[-1]) or step(*a))
     at_once = weights(tmp_path / "a", **settings)
-    assert bool(calls) == together
-    monkeypatch.setattr(local, "_TOGETHER_FROM", math.inf)
+    if can_join:  # all but those with less than a whole batch
+        assert 3 * 8 <= len(joined) < 3 * 16
+    else:
+        assert not joined
+    monkeypatch.setattr(together, "FEWEST_CLIENTS", math.inf)
     torch.testing.assert_close(at_once, weights(tmp_path / "b", **settings))
 
 
