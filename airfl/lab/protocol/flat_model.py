@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from airfl.lab.training.models import first_keys
+from airfl.lab.training.models import first_keys, live_arrays
 from airfl.lab.training.uploads import Tensors
 
 
@@ -22,7 +22,7 @@ class FlatModel:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        arrays = model.state_dict(keep_vars=True)
+        arrays = live_arrays(model)
         self._keys = list(arrays)
         self._stands_for = first_keys(arrays)
         self.shapes = {key: tuple(arrays[key].shape) for key in self._stands_for.values()}

@@ -238,10 +238,20 @@ class OwnStateDict(nn.Linear):
         return super().state_dict()
 
 
+class OneClient(lab.Protocol):
+    def round(self, net):
+        net.model += net.train([0])[0].update
+
+
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"local_steps": 1}, {"schemes": ["analog", "hybrid"], "channel": {"phase_error_deg": 6}}],
-    ids=["in turn", "together", "probed"],
+    [
+        {},
+        {"local_steps": 1},
+        {"schemes": ["analog", "hybrid"], "channel": {"phase_error_deg": 6}},
+        {"protocol": OneClient},
+    ],
+    ids=["in turn", "together", "probed", "protocol"],
 )
 def test_a_model_whose_state_dict_takes_no_arguments_trains_like_any(settings):
     def losses(kind):
