@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from airfl._rows import empty
 from airfl.lab.training.models import first_keys, live_arrays
 from airfl.lab.training.uploads import Tensors
 
@@ -49,7 +50,7 @@ class FlatModel:
     def updates(self, models: Mapping[str, Tensor], start: Tensor) -> Tensor:
         """Return local − start, (clients, n), from each array's local versions, (clients, ...)."""
         clients = len(models[self._keys[0]])
-        updates = start.new_empty(clients, len(start))
+        updates = empty((clients, len(start)), start.dtype, start.device)
         first = 0
         for key, begin in self._pieces(start).items():
             columns = slice(first, first + begin.numel())
