@@ -29,10 +29,11 @@ SCALINGS = [airfl.Whiten(), airfl.MinMax(), airfl.FixedRange(-3, 5)]
 def test_every_scaling_is_linear_and_undone(values, weights, scaling, as_list):
     x = uniform(len(weights), values, dtype=torch.float64) + 1
     kept = x.clone()
-    result = airfl.aggregate(list(x) if as_list else x, airfl.Analog(), NOISELESS, weights, scaling)
+    rows = [row.clone() for row in x] if as_list else x
+    result = airfl.aggregate(rows, airfl.Analog(), NOISELESS, weights, scaling)
     assert torch.allclose(result.value, x.new_tensor(weights) @ x, rtol=0, atol=1e-9)
     assert result.channel_uses == (6 * math.ceil(values / 2) if any(weights) else 0)
-    assert torch.equal(x, kept)
+    assert all(map(torch.equal, rows, kept))
 
 
 def test_a_fixed_range_applies_before_weighting():
@@ -72,7 +73,8 @@ class TestEveryScheme:
         first = airfl.aggregate(x, scheme, airfl.Channel(0), seed=7).value
         assert torch.equal(torch.get_rng_state(), before[0])
         assert random.getstate() == before[1]
-        assert torch.equal(first, airfl.aggregate(list(x), scheme, airfl.Channel(0), seed=7).value)
+        rows = [row.clone() for row in x]
+        assert torch.equal(first, airfl.aggregate(rows, scheme, airfl.Channel(0), seed=7).value)
         other = airfl.aggregate(x, scheme, airfl.Channel(0), seed=8).value
         assert torch.equal(first, other) == isinstance(scheme, airfl.Ideal)
 
@@ -299,3 +301,29 @@ def test_no_frame_waits_for_the_garbage_collector(scheme, channel, monkeypatch):
         assert all(frame() is None for frame in frames)
     finally:
         gc.enable()
+
+
+ROWS_OF_ONE_MATRIX = {
+    "all": list,
+    "the later ones": lambda matrix: list(matrix[2:]),
+    "reversed": lambda matrix: list(matrix)[::-1],
+    "every other": lambda matrix: list(matrix[::2]),
+    "one repeated": lambda matrix: [matrix[0]] * 3,
+    "cut short": lambda matrix: list(matrix[:, :50]),
+    "transposed": lambda matrix: list(matrix.view(6, 10, -1).mT),
+    "of two alike": lambda matrix: [matrix[0], (-matrix)[1]],
+}
+
+
+@pytest.mark.parametrize("scaling", [airfl.Whiten(), airfl.RMS(), airfl.FixedRange()])
+@pytest.mark.parametrize("name", ROWS_OF_ONE_MATRIX)
+def test_a_list_of_views_is_summed_as_their_copies_are(name, scaling):
+    matrix = torch.randn(6, 1000, generator=generator())
+    views = ROWS_OF_ONE_MATRIX[name](matrix)
+    copies = [view.clone() for view in views]
+    found, due = (
+        airfl.aggregate(rows, airfl.Analog(), airfl.Channel(10), scaling=scaling, seed=0).value
+        for rows in (views, copies)
+    )
+    assert torch.equal(found, due)
+    assert all(map(torch.equal, views, copies))

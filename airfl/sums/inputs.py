@@ -58,7 +58,7 @@ def read_values(x: Any) -> tuple[ClientValues, InputFormat]:
         tensors = [_floats(f"x[{client}]", row) for client, row in enumerate(x)]
         _check_alike(tensors)
         first = tensors[0]
-        rows = partial(_flat_row, tensors)
+        rows = _rows_of(tensors)
     else:
         matrix = _floats("x", x)
         first = matrix[0]
@@ -138,6 +138,21 @@ def _floats(name: str, data: Any) -> Tensor:
         raise TypeError(f"{name} must be real floating point (got {data.dtype})")
     tensor: Tensor = data.detach()
     return tensor
+
+
+def _rows_of(tensors: list[Tensor]) -> Tensor | Callable[[int], Tensor]:
+    """Return tensors that lie end to end as one matrix, which is quicker to read, or one by one.
+
+    `list(matrix)` lies so, and so do the updates of a protocol's jobs.
+    """
+    first = tensors[0]
+    size = first.numel()
+    for client, tensor in enumerate(tensors):
+        shares_memory = tensor.untyped_storage() is first.untyped_storage()
+        is_next = tensor.storage_offset() == first.storage_offset() + client * size
+        if not (shares_memory and is_next and tensor.is_contiguous()):
+            return partial(_flat_row, tensors)
+    return first.as_strided((len(tensors), size), (size, 1))
 
 
 def _flat_row(tensors: list[Tensor], client: int) -> Tensor:
