@@ -90,7 +90,10 @@ class Whiten(Scaling):
 
 
 def _rotated(block: Tensor, divisor: Tensor, rotation: Rotation) -> Tensor:
-    """Return U·x/divisor in the place of `block`, (clients, n). `divisor` is (clients, 1)."""
+    """Return U·x/divisor, and overwrite `block`, (clients, n). `divisor` is (clients, 1).
+
+    A few clients go at a time, so that their rows stay in the cache from step to step.
+    """
 
     def of_few_clients(rows: Tensor, their_divisor: Tensor) -> Tensor:
         return rotation.forward(rows.div_(their_divisor))

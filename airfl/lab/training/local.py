@@ -22,6 +22,7 @@ from airfl.lab.training.optimizers import LocalOptimizer
 from airfl.lab.training.room import Room, room_for
 from airfl.lab.training.sgd import LocalSGD
 from airfl.lab.training.together import Together
+from airfl.lab.training.trial import try_joint_pass
 from airfl.lab.training.uploads import Tensors, Uploads, record_of
 from airfl.sums.inputs import view_as_tensor
 
@@ -189,7 +190,7 @@ class Clients:
 
     def _train_together(self, uploads: Uploads, number: int, rate: float) -> set[int]:
         """Take the one step of those clients that can take it together, and return them."""
-        if len(uploads.clients) < together.FEWEST_CLIENTS or self._together is None:
+        if len(uploads.clients) < together.FEWEST_CLIENTS or self._joint_trainer is None:
             return set()
         self.model.load_state_dict(uploads.start)
         sgd = LocalSGD(self.model.train(), rate, 0, 0, self._config.weight_decay)
@@ -197,11 +198,11 @@ class Clients:
         draws = number + self._draws_ahead
         batch_of = {k: next(self._batches.indices(k, draws, shuffled=False)) for k in row_of}
         trained = set()
-        for chunk in self._together.chunks({k: len(batch) for k, batch in batch_of.items()}):
+        for chunk in self._joint_trainer.chunks({k: len(batch) for k, batch in batch_of.items()}):
             x, y = self._batches.at(torch.cat([batch_of[client] for client in chunk]))
             x = x.unflatten(0, (len(chunk), -1))
             y = y.unflatten(0, (len(chunk), -1))
-            self._together.step(x, y, sgd, uploads.room.stacks, [row_of[k] for k in chunk])
+            self._joint_trainer.step(x, y, sgd, uploads.room.stacks, [row_of[k] for k in chunk])
             trained.update(chunk)
         arrays = self.model.state_dict()
         for key in self.untrained():
@@ -266,15 +267,15 @@ class Clients:
         return frozen_statistics(self.model)
 
     @cached_property
-    def _together(self) -> Together | None:
+    def _joint_trainer(self) -> Together | None:
         """What trains many clients at once, if each takes one plain step and the model allows."""
         has_plain_step = self._optimizer.is_plain and self._config.precision == "float32"
         has_plain_batch = self._batches.one_a_round and not self._config.augment
         if not (type(self.client) is Client and has_plain_step and has_plain_batch):
             return None
         x, y = self._batches.at(self._examples[0][:2])
-        trainer = Together(self.model.train(), self._criterion, x, y)
-        return trainer if trainer.works() else None
+        pass_size = try_joint_pass(self.model.train(), self._criterion, x, y)
+        return Together(self.model, self._criterion, pass_size) if pass_size else None
 
 
 def _is_same(first: Tensor, second: Tensor) -> bool:
