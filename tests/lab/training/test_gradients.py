@@ -155,6 +155,12 @@ def slope(net, x):
     return plain(net, x) + torch.func.grad(lambda x: plain(net, x).sum())(x)
 
 
+def masking(net, x):
+    if net.first.weight.requires_grad:
+        net.first.weight.register_hook(torch.tril)
+    return plain(net, x)
+
+
 def with_zero_head(net):
     nn.init.zeros_(net.second.weight)
 
@@ -165,10 +171,7 @@ def kept_in_a_list(net):
 
 UNFIT = {
     "a derivative inside": with_forward(slope),
-    "a derivative that starts at zero": changed(
-        with_zero_head,
-        lambda n, x: plain(n, x) + torch.func.jvp(lambda x: plain(n, x), (x,), (x,))[1],
-    ),
+    "a mask under a head of zeros": changed(with_zero_head, masking),
     "a masked gradient": changed(lambda n: n.first.weight.register_hook(torch.tril)),
     "a clip that is seldom reached": changed(
         lambda n: n.first.weight.register_hook(lambda gradient: gradient.clamp(-100, 100))
