@@ -51,7 +51,9 @@ def test_no_module_reads_the_private_state_of_another():
         own = {n.attr for n in attributes if getattr(n.value, "id", "") in ("self", "cls")}
         own |= {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
         private = {n.attr for n in attributes if n.attr[0] == "_" and n.attr[1] != "_"}
-        assert private - own <= {"_exit", "_getframe", "_replace", "_asdict"}, name
+        of_python = {"_exit", "_getframe", "_replace", "_asdict"}
+        of_tensors = {"_version", "_backward_hooks"}  # for which torch has no public name
+        assert private - own <= of_python | of_tensors, name
 
 
 def test_no_two_classes_share_a_name():
