@@ -15,6 +15,7 @@ _PLAIN_OPTIONS = {"coherence", "symbol_rate"}
 _ALIGNED_OPTIONS = _PLAIN_OPTIONS | {"fading", "kappa", "k_factor", "path_loss_db", "correlation"}
 _SLICED_SCHEMES = ("digital", "adaptive", "hybrid", "coded")
 _SOUNDED_AT_ONCE = 12  # clients
+_STEPPED_JOINTLY_FROM = 8  # clients
 
 
 def _corrected_in_0_3(setup: Mapping[str, Any]) -> bool:
@@ -36,6 +37,9 @@ def _corrected_in_0_4(setup: Mapping[str, Any]) -> bool:
     channel = setup.get("channel", {})
     # A client that wrote its loss out was scored at half its size.
     if "client" in setup and _has_scaled_targets(setup):
+        return True
+    # A joint step passed over a hook on a weight, and a penalty that reads the model's weights.
+    if CODE in setup.get("model", "") and _may_step_jointly(setup):
         return True
     # The least impairment made `Coded` drop its code.
     if scheme == "coded" and not _has_only(setup, _ALIGNED_OPTIONS):
@@ -67,6 +71,15 @@ def _has_only(setup: Mapping[str, Any], options: set[str]) -> bool:
 def _has_scaled_targets(setup: Mapping[str, Any]) -> bool:
     has_own_loss = CODE in setup.get("loss", "")
     return setup.get("task") == "regression" and not has_own_loss and setup.get("standardize", True)
+
+
+def _may_step_jointly(setup: Mapping[str, Any]) -> bool:
+    """Return whether many clients may each take one step of plain SGD a round."""
+    may_be_sgd = "optimizer" not in setup or CODE in setup["optimizer"]
+    if not may_be_sgd or setup.keys() & {"client", "optimizer_options", "local_epochs"}:
+        return False
+    has_many_clients = setup.get("clients", Settings.clients) >= _STEPPED_JOINTLY_FROM
+    return bool(has_many_clients and setup.get("local_steps", 1) == 1)
 
 
 def _may_have_several_sums(setup: Mapping[str, Any]) -> bool:

@@ -266,6 +266,7 @@ def test_a_long_study_says_how_long_and_an_empty_config_is_refused(
 
 LOW_RANK = {"compression": {"type": "low-rank", "rank": 2}}
 CODED = {"schemes": "coded"}
+OWN_MODEL = {"model": "torch.nn:Identity"}
 
 
 @pytest.mark.parametrize(
@@ -282,6 +283,13 @@ CODED = {"schemes": "coded"}
         (LOW_RANK | {"channel": {"phase_error_deg": 1, "coherence": "round"}}, 2),
         ({"client": lab.Client, "loss": "mse"}, 2),
         ({"client": lab.Client, "schemes": "ideal", "channel": {"ofdm": {}}}, 0),
+        ({"local_steps": 1}, 0),
+        (OWN_MODEL, 2),
+        (OWN_MODEL | {"local_steps": 1, "optimizer": "torch.optim:SGD"}, 2),
+        (OWN_MODEL | {"local_steps": 2}, 0),
+        (OWN_MODEL | {"local_epochs": 2}, 0),
+        (OWN_MODEL | {"optimizer": "adam"}, 0),
+        (OWN_MODEL | {"clients": 7}, 0),
     ],
     ids=str,
 )
