@@ -303,6 +303,23 @@ def test_no_frame_waits_for_the_garbage_collector(scheme, channel, monkeypatch):
         gc.enable()
 
 
+@pytest.mark.parametrize("scaling", [airfl.Whiten(), airfl.RMS()], ids=repr)
+def test_a_frame_is_let_go_before_the_next_is_made(scaling, monkeypatch):
+    made, still_held = [], []
+
+    def watched(*form):
+        still_held.append(sum(frame() is not None for frame in made))
+        frame = torch.empty(form[0])
+        made.append(weakref.ref(frame))
+        return frame
+
+    monkeypatch.setattr("airfl.scaling.ranges.empty", watched)
+    monkeypatch.setattr("airfl.scaling.rotation.empty", watched)
+    airfl.aggregate(normal(3, 400_000), airfl.Analog(), CHANNEL, scaling=scaling, seed=0)
+    assert len(still_held) >= 3
+    assert not any(still_held)
+
+
 ROWS_OF_ONE_MATRIX = {
     "all": list,
     "the later ones": lambda matrix: list(matrix[2:]),

@@ -99,6 +99,7 @@ def _in_order(
         only_block = np.zeros(1, int)
         yield Frame(piece, only_block, only_block, float(channel.known_snr_db[0]), start)
         start += piece.shape[1]
+        del piece  # so that the next one can have its memory
 
 
 def gathered(

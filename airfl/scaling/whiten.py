@@ -75,7 +75,7 @@ class Whiten(Scaling):
         divisor = divisors(unit, weights, values)
         blocks = values.frames(rotation.cuts())
         return Signal(
-            frames=(_rotated(block, divisor, rotation) for block in blocks),
+            frames=map(partial(_rotated, divisor=divisor, rotation=rotation), blocks),
             length=rotation.length,
             unit=unit,
             centre=0.0,

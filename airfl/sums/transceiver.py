@@ -66,6 +66,7 @@ class Transceiver:
                 signal, channel, grid, fading_blocks, self.scheme.shortest_frame
             ):
                 yield frame._replace(copy=copy)
+                del frame  # so that the next one can have its memory
 
     def transmit(self, frame: Frame, model: SymbolLevelModel) -> Tensor:
         """Send one frame. Return the estimate of the active clients' weighted sum, (n,)."""

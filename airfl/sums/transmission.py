@@ -199,6 +199,7 @@ class Transmission:
             received = transceiver.transmit(frame, model)
             estimates.place(frame, compensation.correct(received, frame, model, transceiver))
             model.quantization_residual = None  # it may hold the link, and so the whole frame
+            del frame  # so that the next one can have its memory
         prepared.access.book_pilots(self.ledger.channel_uses - uses_before, grid, prepared.policy)
         compensation.finish(transceiver)
         self.context.history.sums += 1
