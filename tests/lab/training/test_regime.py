@@ -76,6 +76,19 @@ def test_training_together_equals_one_by_one(tmp_path, monkeypatch, middle, can_
     torch.testing.assert_close(at_once, weights(tmp_path / "b", **settings))
 
 
+@pytest.mark.parametrize("strategy", ["fedavg", "fedadam"])
+@pytest.mark.parametrize("training", [{}, {"local_steps": 1}], ids=["in turn", "together"])
+def test_a_round_on_the_device_gives_the_rows_of_ordinary_replies(monkeypatch, strategy, training):
+    def scores():
+        settings = {"schemes": "digital", "snr": 10, "seeds": 1, "batch_size": 8, "model": net()}
+        rows = lab.compare(**SMALL | settings | training, strategy=strategy).rows
+        return [(row["loss"], row["nmse"]) for row in rows]
+
+    on_the_device = scores()
+    monkeypatch.setattr("airfl.lab.training.rounds._stays_on_device", lambda *args: False)
+    assert scores() == on_the_device
+
+
 def test_a_client_has_its_steps_its_state_and_its_metrics():
     class Counting(lab.Client):
         def train(self, turn):
