@@ -9,6 +9,7 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from airfl.lab.data.source import Columns
 from airfl.lab.data.table import Table
 
 _SAMPLE_ROWS = 20  # from which the kinds of the columns are guessed
+_PIECE_LETTERS = 2**16
 _GAPS = sorted({"NaN", "Null", *cells.MISSING, *map(str.upper, cells.MISSING)})
 _LARGEST_INTEGER = 10**14  # a longer one is read as a float
 # Before 3.1, pandas' default may miss a float's last digit.
@@ -121,10 +123,9 @@ def _parsed(file: CsvFile, mark: str, as_text: set[str]) -> pd.DataFrame:
     texts = [place for place in places if place not in numbers]
     # A first line with a cell for each place lets the rows be shorter than it.
     numbered = file.delimiter.join(map(str, places))
-    body = file.body.rstrip(f"\n {file.delimiter}")
-    content = io.BytesIO(f"{numbered}\n{body}\n".encode())
+    content = _Content(numbered, file.body, trailing=f"\n {file.delimiter}")
     # pandas prepares each word for a gap anew in each column, so it gets only those that may occur.
-    initials = {initial for initial in {gap[:1] for gap in _GAPS} if initial in body}
+    initials = {initial for initial in {gap[:1] for gap in _GAPS} if initial in file.body}
     gaps = [gap for gap in _GAPS if gap[:1] in initials]
     options: dict[str, Any] = {
         "sep": file.delimiter,
@@ -135,7 +136,7 @@ def _parsed(file: CsvFile, mark: str, as_text: set[str]) -> pd.DataFrame:
         "na_values": dict.fromkeys(numbers, gaps),
         "keep_default_na": False,
         "skip_blank_lines": False,
-        "skipinitialspace": True,
+        "skipinitialspace": " " in file.body,  # which slows pandas by a quarter
     }
     try:
         with warnings.catch_warnings():
@@ -144,6 +145,25 @@ def _parsed(file: CsvFile, mark: str, as_text: set[str]) -> pd.DataFrame:
     except pd.errors.ParserError as error:
         raise _parser_fault(file, str(error).strip()) from None
     return frame.set_axis(range(file.first_line, file.first_line + len(frame)))
+
+
+class _Content(io.TextIOBase):
+    """A first line and a body, less its `trailing` letters, for pandas to read piece by piece.
+
+    Joining and encoding a large text whole would take a quarter as long as parsing it.
+    """
+
+    def __init__(self, first_line: str, body: str, trailing: str) -> None:
+        end = len(body)
+        while end and body[end - 1] in trailing:
+            end -= 1
+        starts = range(0, end, _PIECE_LETTERS)
+        pieces = (body[start : min(start + _PIECE_LETTERS, end)] for start in starts)
+        self._pieces = chain([f"{first_line}\n"], pieces, ["\n"])
+
+    def read(self, size: int | None = -1) -> str:
+        """Return the next piece. pandas takes one of any size."""
+        return next(self._pieces, "")
 
 
 def _parser_fault(file: CsvFile, error: str) -> ValueError:

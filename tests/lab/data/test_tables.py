@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from airfl import lab
-from airfl.lab.data import table_files
+from airfl.lab.data import csv_cells, table_files
 from airfl.lab.data.arrays import given
 from airfl.lab.data.dataset import load_dataset
 from airfl.lab.data.source import Columns
@@ -252,3 +252,14 @@ def test_each_clients_file_may_be_saved_in_its_own_way(tmp_path):
     assert read("padded", TEXT.replace("dog", "dog\0", 1)).checksum == due
     remarks = TEXT.replace("label", "label,Remarks").replace("dog", "dog,fine")
     assert read("remarks", remarks, drop=("remarks",)).checksum == due
+
+
+@pytest.mark.parametrize("letters", [1, 7, 64])
+def test_a_table_reads_alike_wherever_its_pieces_end(tmp_path, monkeypatch, letters):
+    text = TEXT.replace("dog", '"a, ""big""\ndog"') + ",,\n \n"
+    whole = load(tmp_path, text)
+    monkeypatch.setattr(csv_cells, "_PIECE_LETTERS", letters)
+    in_pieces = load(tmp_path, text)
+    assert len(whole.y_train) + len(whole.y_test) == len(ROWS)
+    assert torch.equal(in_pieces.x_train, whole.x_train)
+    assert torch.equal(in_pieces.y_train, whole.y_train)
