@@ -38,7 +38,7 @@ def _corrected_in_0_4(setup: Mapping[str, Any]) -> bool:
     # A client that wrote its loss out was scored at half its size.
     if "client" in setup and _has_scaled_targets(setup):
         return True
-    # A joint step passed over a hook on a weight, and a penalty that reads the model's weights.
+    # A joint step passed over a hook on a weight, a penalty on the weights, and a layer's state.
     if CODE in setup.get("model", "") and _may_step_jointly(setup):
         return True
     # The least impairment made `Coded` drop its code.

@@ -21,6 +21,7 @@ from airfl.lab.training.models import frozen_statistics, live_arrays
 from airfl.lab.training.optimizers import LocalOptimizer
 from airfl.lab.training.room import Room, room_for
 from airfl.lab.training.sgd import LocalSGD
+from airfl.lab.training.state import own_parts
 from airfl.lab.training.together import Together
 from airfl.lab.training.trial import try_joint_pass
 from airfl.lab.training.uploads import Tensors, Uploads, record_of
@@ -274,7 +275,8 @@ class Clients:
         if not (type(self.client) is Client and has_plain_step and has_plain_batch):
             return None
         x, y = self._batches.at(self._examples[0][:2])
-        pass_size = try_joint_pass(self.model.train(), self._criterion, x, y)
+        parts = own_parts(self.parts())
+        pass_size = try_joint_pass(self.model.train(), self._criterion, x, y, parts)
         return Together(self.model, self._criterion, pass_size) if pass_size else None
 
 

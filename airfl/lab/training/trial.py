@@ -1,8 +1,8 @@
 """A trial on a few examples: can a model's clients share one pass, and what does that pass hold?"""
 
-import pickle
+import copy
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from airfl.lab.training import state
 from airfl.lab.training.gradients import Criterion, GradientPass, Gradients, Weights
 
 _SHAKE = 0.05  # the deviation of the noise on the trial's weights
@@ -25,28 +26,57 @@ class PassSize:
     per_example: int  # its inputs, and all that the model computes from them
 
 
-def try_joint_pass(model: nn.Module, criterion: Criterion, x: Tensor, y: Tensor) -> PassSize | None:
-    """Return the size of a joint pass, or None if it would be wrong or slower for this model."""
+def try_joint_pass(
+    model: nn.Module, criterion: Criterion, x: Tensor, y: Tensor, parts: state.Parts
+) -> PassSize | None:
+    """Return the size of a joint pass, or None if it would be wrong or slower for this model.
+
+    `parts` are the objects that may keep a state, such as the model's layers and the loss.
+    """
     has_convolutions = any(weight.ndim > 2 for weight in model.parameters())  # slower
     has_buffers = any(True for _ in model.buffers())  # which each client would change
     has_gradient_hooks = any(weight._backward_hooks for weight in model.parameters())
     if has_convolutions or has_buffers or has_gradient_hooks:
         return None
 
-    generators_before = _generator_states()
     weights = _shaken_weights(model)
     try:
+        # A joint pass calls the model once, so its clients would share one draw or one count.
+        if _changes_state(lambda: criterion(model(x.clone()), y), parts, x.device):
+            return None
         # `vmap` raises on torch's own randomness.
         gradients = GradientPass(model, criterion)(weights, x[None], y[None])
-        if not _is_autograds(gradients, weights, model, criterion, x, y):
+        if not _matches_autograd(gradients, weights, model, criterion, x, y):
             return None
         per_example = _entries_per_example(model, x)
     except Exception:
         return None
-    if _generator_states() != generators_before:  # the model draws from NumPy or Python
-        return None
     dense_parts = [each.dense for each in gradients.values() if each.dense is not None]
     return PassSize(sum(dense.numel() for dense in dense_parts), per_example)
+
+
+def _changes_state(call: Callable[[], object], parts: state.Parts, device: torch.device) -> bool:
+    """Return whether `call` draws from NumPy or Python, or changes the attributes of a part.
+
+    The parts hold copies of their attributes meanwhile, so that the call leaves no trace in them.
+    """
+    originals = {name: copy.copy(own) for name, own in state.attributes_by_name(parts).items()}
+    packed = state.pack(originals, parts)
+    packed["tensors"] = [tensor.clone() for tensor in packed["tensors"]]
+    try:
+        state.set_attributes_by_name(parts, state.unpack(packed, parts, str(device)))
+        before = _all_state(parts)
+        call()
+        return _all_state(parts) != before
+    finally:
+        state.set_attributes_by_name(parts, originals)
+
+
+def _all_state(parts: state.Parts) -> list[bytes]:
+    """Return the parts' attributes and the global generators of NumPy and Python, as bytes."""
+    generators = random.getstate(), np.random.get_state()  # noqa: NPY002
+    packed = state.pack((state.attributes_by_name(parts), generators), parts)
+    return [tensor.numpy().tobytes() for tensor in (packed["pickle"], *packed["tensors"])]
 
 
 def _shaken_weights(model: nn.Module) -> Weights:
@@ -60,7 +90,7 @@ def _shaken_weights(model: nn.Module) -> Weights:
     return weights
 
 
-def _is_autograds(
+def _matches_autograd(
     gradients: dict[str, Gradients],
     weights: Weights,
     model: nn.Module,
@@ -68,11 +98,11 @@ def _is_autograds(
     x: Tensor,
     y: Tensor,
 ) -> bool:
-    """Return whether one client's `gradients` at `weights` are all that training in turn takes."""
+    """Return whether one client's joint `gradients` at `weights` are ordinary autograd's."""
     leaves = {name: weight.detach().requires_grad_() for name, weight in weights.items()}
     loss = criterion(torch.func.functional_call(model, leaves, (x,)), y)
 
-    # A loss that reads the model itself, as for a penalty, gets past `weights` to its parameters.
+    # A penalty that reads `model.parameters()` bypasses `weights`, and the joint pass misses it.
     parameters = [weight for weight in model.parameters() if weight.requires_grad]
     missed = torch.autograd.grad(loss, parameters, allow_unused=True, retain_graph=True)
     if any(gradient is not None for gradient in missed):
@@ -86,7 +116,7 @@ def _is_autograds(
 
 
 def _entries_per_example(model: nn.Module, x: Tensor) -> int:
-    """Run the model on `x` once and twice over. The difference leaves out the work on weights."""
+    """Count for `x`, and for twice as many. Subtracting cancels what does not grow with them."""
     entries = []
     for batch in (x.clone(), torch.cat([x, x])):
         with torch.no_grad(), _ResultCounter() as results:
@@ -108,7 +138,3 @@ class _ResultCounter(TorchFunctionMode):
             if isinstance(part, Tensor):
                 self.entries += part.numel()
         return result
-
-
-def _generator_states() -> bytes:
-    return pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002

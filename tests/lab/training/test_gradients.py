@@ -131,7 +131,7 @@ def test_each_client_gets_the_gradient_that_autograd_gives_it_alone(name):
     for client in range(CLIENTS):
         found = {key: each.of(slice(client, client + 1))[0] for key, each in gradients.items()}
         torch.testing.assert_close(found, alone(model, client))
-    assert try_joint_pass(model, WEIGHTED_LOSS, X[0], Y[0])
+    assert try_joint_pass(model, WEIGHTED_LOSS, X[0], Y[0], parts={})
 
 
 def test_a_linear_layer_has_no_whole_gradient_for_each_client_until_it_is_asked_for():
@@ -185,7 +185,7 @@ UNFIT = {
 
 @pytest.mark.parametrize("name", UNFIT)
 def test_a_model_whose_gradient_one_pass_would_miss_fails_the_trial(name):
-    assert try_joint_pass(built(UNFIT[name]), WEIGHTED_LOSS, X[0], Y[0]) is None
+    assert try_joint_pass(built(UNFIT[name]), WEIGHTED_LOSS, X[0], Y[0], parts={}) is None
 
 
 @pytest.mark.parametrize("strength", [1e-9, 0.1])
@@ -195,7 +195,7 @@ def test_a_loss_that_reads_the_model_fails_the_trial_where_its_penalty_is_still_
     def ridge(outputs, labels):
         return WEIGHTED_LOSS(outputs, labels) + strength * model.second.weight.square().sum()
 
-    assert try_joint_pass(model, ridge, X[0], Y[0]) is None
+    assert try_joint_pass(model, ridge, X[0], Y[0], parts={}) is None
 
 
 @pytest.mark.parametrize("group_entries", [1, 72, 2**19])
@@ -230,7 +230,7 @@ def frozen_and_wide():
     ],
 )
 def test_the_size_of_a_pass_counts_dense_gradients_inputs_and_every_layers_output(make, due):
-    assert try_joint_pass(built(make), WEIGHTED_LOSS, X[0], Y[0]) == due
+    assert try_joint_pass(built(make), WEIGHTED_LOSS, X[0], Y[0], parts={}) == due
 
 
 def test_a_chunk_is_as_large_as_its_memory_allows(monkeypatch):

@@ -31,6 +31,18 @@ def net(*middle):
     )
 
 
+class Doubling(nn.Module):
+    """A layer of the user's own, with attributes that stay as they are."""
+
+    def __init__(self):
+        super().__init__()
+        self.factor = torch.tensor(2.0)
+        self.function = lambda x: x
+
+    def forward(self, x):
+        return self.factor * self.function(x)
+
+
 def weights(folder, **settings):
     results = lab.compare(**SMALL | settings, out=folder, save_models=True)
     return torch.load(next(iter(results.models.values())))
@@ -59,7 +71,12 @@ def test_one_full_batch_step_a_round_is_central_gradient_descent(tmp_path, clien
 
 @pytest.mark.parametrize(
     ("middle", "can_join"),
-    [((), True), ((nn.Dropout,), False), ((lambda: nn.BatchNorm1d(8),), False)],
+    [
+        ((), True),
+        ((Doubling,), True),
+        ((nn.Dropout,), False),
+        ((lambda: nn.BatchNorm1d(8),), False),
+    ],
 )
 def test_training_together_equals_one_by_one(tmp_path, monkeypatch, middle, can_join):
     settings = {"model": net(*middle), "local_steps": 1, "batch_size": 8, "imbalance": 0.7}
@@ -74,6 +91,55 @@ def test_training_together_equals_one_by_one(tmp_path, monkeypatch, middle, can_
         assert not joined
     monkeypatch.setattr(together, "FEWEST_CLIENTS", math.inf)
     torch.testing.assert_close(at_once, weights(tmp_path / "b", **settings))
+
+
+class WarmingUp(nn.Module):
+    def __init__(self, calls):
+        super().__init__()
+        self.calls = calls
+
+    def forward(self, x):
+        self.calls += 1
+        return x * min(1, int(self.calls) / 50)
+
+
+class Skipping(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.rng = np.random.default_rng(0)
+
+    def forward(self, x):
+        return x * float(self.rng.random() > 0.2)
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [lambda: WarmingUp(0), lambda: WarmingUp(torch.zeros(())), Skipping],
+    ids=["a count", "a count in a tensor", "its own generator"],
+)
+def test_a_layer_with_a_state_trains_as_if_no_joint_pass_had_been_tried(
+    tmp_path, monkeypatch, layer
+):
+    settings = {"model": net(layer), "local_steps": 1, "batch_size": 8}
+    tried = weights(tmp_path / "a", **settings)
+    monkeypatch.setattr(together, "FEWEST_CLIENTS", math.inf)
+    torch.testing.assert_close(tried, weights(tmp_path / "b", **settings), atol=0, rtol=0)
+
+
+class Noting(nn.Module):
+    def __init__(self, sizes):
+        super().__init__()
+        self.sizes = sizes
+
+    def forward(self, x):
+        self.sizes.append(len(x))
+        return x
+
+
+def test_a_layer_keeps_the_list_that_it_shares_with_its_user():
+    sizes = []
+    lab.compare(**SMALL, model=net(lambda: Noting(sizes)), local_steps=1, batch_size=7, seeds=1)
+    assert sizes.count(7) == SMALL["clients"] * SMALL["rounds"]
 
 
 @pytest.mark.parametrize("strategy", ["fedavg", "fedadam"])
