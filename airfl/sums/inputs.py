@@ -141,9 +141,10 @@ def _floats(name: str, data: Any) -> Tensor:
 
 
 def _rows_of(tensors: list[Tensor]) -> Tensor | Callable[[int], Tensor]:
-    """Return tensors that lie end to end as one matrix, which is quicker to read, or one by one.
+    """Return a (clients, values) view of tensors that follow each other in one block of memory.
 
-    `list(matrix)` lies so, and so do the updates of a protocol's jobs.
+    That is quicker to read, and holds for a protocol's updates. For any others, return a function
+    that gives one client's flat row.
     """
     first = tensors[0]
     size = first.numel()

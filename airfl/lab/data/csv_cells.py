@@ -148,7 +148,7 @@ def _parsed(file: CsvFile, mark: str, as_text: set[str]) -> pd.DataFrame:
 
 
 class _Content(io.TextIOBase):
-    """A first line and a body, less its `trailing` letters, for pandas to read piece by piece.
+    """A first line, and a body stripped of `trailing` at its end, for pandas to read in pieces.
 
     Joining and encoding a large text whole would take a quarter as long as parsing it.
     """

@@ -45,7 +45,10 @@ class Together:
     def step(
         self, x: Tensor, y: Tensor, sgd: LocalSGD, models: Mapping[str, Tensor], rows: Sequence[int]
     ) -> None:
-        """Step on each client's batch, of (clients, batch, ...), into its row of `models`."""
+        """Take one step for each client. Client i's new weights go to `models[name][rows[i]]`.
+
+        `x` and `y` are the clients' batches, (clients, batch, ...).
+        """
         first_names = {w: name for name, w in self._model.named_parameters() if w.requires_grad}
         gradients = self._gradients_at({name: w.detach() for w, name in first_names.items()}, x, y)
         for name, weight in self._model.named_parameters(remove_duplicate=False):
@@ -57,7 +60,10 @@ class Together:
 
 
 def _groups(rows: Sequence[int], most: int) -> Iterator[tuple[slice, slice]]:
-    """Yield up to `most` clients whose rows are neighbours: a slice of `rows`, and those rows."""
+    """Split `rows` into stretches of at most `most` consecutive numbers.
+
+    Yield each as two slices: of the chunk's clients, and of the rows of all models.
+    """
     first = 0
     for end in range(1, len(rows) + 1):
         if end == len(rows) or rows[end] != rows[end - 1] + 1 or end - first == most:
