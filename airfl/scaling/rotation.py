@@ -27,8 +27,9 @@ class Rotation:
         self.length = values.size + values.size % 2  # after rotating
         self.frame = frame_length(values.clients, longest=2**16)  # the length of a block
 
-        order, self._run_counts = _deal(self._whole_runs, self.frame // RUN)
+        order, places, self._run_counts = _deal(self._whole_runs, self.frame // RUN)
         self._order = order.to(values.device)
+        self._places = places.to(values.device)
         self._runs_by_block = self._order.split(self._run_counts)
 
         # The last block also takes what is left over, so it is the longest.
@@ -50,7 +51,8 @@ class Rotation:
         """Return each block's mean square, (rows, blocks), which rotating does not change."""
         body, tail = self._split(rows)
         run_energies = torch.linalg.vector_norm(body, dim=2).square_()  # (rows, runs)
-        by_block = run_energies.index_select(1, self._order).split(self._run_counts, dim=1)
+        dealt = run_energies.gather(1, self._order.expand(len(rows), -1))
+        by_block = dealt.split(self._run_counts, dim=1)
         energies = torch.stack([block.sum(dim=1) for block in by_block], dim=1)
         energies[:, -1] += tail.square().sum(dim=1)
         return energies / energies.new_tensor(self._lengths)
@@ -73,16 +75,14 @@ class Rotation:
             # Setting up an FFT costs as much as one block's transform, so blocks go in batches.
             for batch in rotated[:last_start].view(-1, self.frame).split(8):
                 self._rotate_back(batch)
-        last_block = rotated[last_start:]
-        self._rotate_back(last_block[None])
+        self._rotate_back(rotated[None, last_start:])
 
         # Each run returns to its place, and the values left over follow the last block's runs.
         restored = empty((1, self._size), rotated.dtype, rotated.device)
         body, tail = self._split(restored)
-        for runs, block in zip(self._runs_by_block, rotated.split(self._lengths), strict=True):
-            body[0].index_copy_(0, runs, block[: len(runs) * RUN].view(-1, RUN))
-        tail_start = self._run_counts[-1] * RUN
-        tail[0] = last_block[tail_start : tail_start + tail.shape[1]]
+        dealt_body, dealt_tail = self._split(rotated[None])
+        torch.index_select(dealt_body, 1, self._places, out=body)
+        tail.copy_(dealt_tail)
         return restored[0]
 
     def _rotate_back(self, blocks: Tensor) -> None:
@@ -118,18 +118,19 @@ class Rotation:
             return gathered
 
         # Row by row, since torch would first copy a matrix that has gaps between its rows.
-        for source, target in zip(body, targets, strict=True):
-            torch.index_select(source, 0, runs, out=target)
+        # Each row keeps its first axis, with which torch selects twice as fast.
+        for source, target in zip(body.split(1), targets.split(1), strict=True):
+            torch.index_select(source, 1, runs, out=target)
         if has_tail:
             gathered[:, end:] = torch.nn.functional.pad(tail, (0, self._size % 2))
         return gathered
 
 
 @lru_cache(maxsize=1)  # every round of a run deals the same way
-def _deal(runs: int, runs_in_block: int) -> tuple[Tensor, tuple[int, ...]]:
-    """Return the runs in the order of their blocks, on the CPU, and how many each block has.
+def _deal(runs: int, runs_in_block: int) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """Return the runs in the order of their blocks, each run's place there, and the blocks' counts.
 
-    The last block also takes those left over.
+    The tensors are on the CPU. The last block also takes the runs left over.
     """
     # Steps of about 0.618 of the vector make any part of the order an even sample of it.
     step = round(0.618034 * runs)
@@ -140,7 +141,8 @@ def _deal(runs: int, runs_in_block: int) -> tuple[Tensor, tuple[int, ...]]:
     *whole_blocks, last = order.tensor_split(edges)
     # Sorted runs are quicker to read. The last block stays mixed, so that both ends are alike.
     blocks = [*(block.sort().values for block in whole_blocks), last]
-    return torch.cat(blocks), tuple(map(len, blocks))
+    dealt = torch.cat(blocks)
+    return dealt, dealt.argsort(), tuple(map(len, blocks))
 
 
 def _spans(length: int) -> list[slice]:
