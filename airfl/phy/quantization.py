@@ -56,8 +56,8 @@ def quantize(
         steps += torch.empty_like(steps).uniform_(-0.5, 0.5, generator=generator)
     middle_index = 2 ** (bits - 1)
     steps.floor_().clamp_(-middle_index, middle_index - 1)
-    if dtype == torch.uint8:  # seven times faster by way of int16; the offset undoes the wrap
-        return steps.short().to(dtype).add_(middle_index)
+    if dtype == torch.uint8:  # several times faster by way of int8; the offset undoes the wrap
+        return steps.to(torch.int8).view(dtype).add_(middle_index)
     return steps.add_(middle_index).to(dtype)
 
 
