@@ -11,6 +11,8 @@ from torch import Tensor
 
 from airfl.scaling.values import ClientValues
 
+_PIECE_ENTRIES = 2**18  # of all clients, that fit the cache
+
 
 @dataclass(frozen=True)
 class JoinedArrays:
@@ -42,7 +44,17 @@ class JoinedArrays:
             if source == target:
                 matrix[:, target].sub_(start)
             else:  # an earlier array is not sent, and this one closes the gap
-                for row in matrix:
-                    row[target] = row[source] - start
+                _subtract_leftwards(matrix[:, source], start, out=matrix[:, target])
             size = target.stop
         return ClientValues(matrix, len(matrix), size, matrix.dtype, matrix.device)
+
+
+def _subtract_leftwards(local: Tensor, start: Tensor, out: Tensor) -> None:
+    """Write local − start to columns further left, which may overlap `local`, (clients, n).
+
+    It goes from left to right, so that no column is overwritten before it has been read.
+    """
+    width = max(1, _PIECE_ENTRIES // len(local))
+    for first in range(0, len(start), width):
+        piece = slice(first, first + width)
+        out[:, piece] = local[:, piece] - start[piece]

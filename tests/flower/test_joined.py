@@ -9,9 +9,10 @@ from federation import arrays_of, record
 from flwr.app import ConfigRecord
 from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
+from helpers import normal
 
 import airfl
-from airfl.flower import InProcessGrid, OverTheAir
+from airfl.flower import InProcessGrid, OverTheAir, joined
 from airfl.flower.stacked import StackedReplies
 from airfl.lab.training.room import room_for
 
@@ -98,6 +99,16 @@ def test_the_matrix_is_kept_where_the_sum_needs_other_rows_or_columns(case):
     before = room.joined.matrix.clone()
     both_roads(model, room, rng, **options)
     torch.testing.assert_close(room.joined.matrix, before, atol=0, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("piece_entries", [1, 15, 40, 2**18])
+@pytest.mark.parametrize("gap", [0, 1, 4, 30])
+def test_an_array_closes_the_gap_of_one_that_is_not_sent(monkeypatch, piece_entries, gap):
+    monkeypatch.setattr(joined, "_PIECE_ENTRIES", piece_entries)
+    models, start = normal(CLIENTS, gap + 20), normal(1, 20, seed=1)[0]
+    columns = {"unsent": slice(0, gap), "sent": slice(gap, gap + 20)}
+    updates = joined.JoinedArrays(models.clone(), columns).into_updates({"sent": start})
+    assert torch.equal(updates.rows[:, : updates.size], models[:, gap:] - start)
 
 
 def test_weights_of_two_dtypes_get_a_stack_each():
