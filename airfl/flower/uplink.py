@@ -161,7 +161,7 @@ class Uplink:
             self._room = updates.rows if isinstance(updates.rows, Tensor) else None
 
         # Groups of float32 rows lose less than −135 dB, which is below any scheme's error.
-        exact = updates.weighted_sum(_shares(cohort), rounded=True).to(updates.dtype)  # y, (n,)
+        exact = updates.weighted_sum(_shares(cohort), rounded=True)  # y, (n,)
         if not is_finite(exact):
             delivery.failure = "an update overflows the model's dtype"
             return {}

@@ -146,16 +146,21 @@ class ClientValues:
         return self.per_client(_bounds)
 
     def weighted_sum(self, weights: Tensor, rounded: bool = False) -> Tensor:
-        """Return Σ weights[k]·x[k], (size,), in float64. If `rounded`, groups add in `dtype`."""
+        """Return Σ weights[k]·x[k], (size,), in float64.
+
+        If `rounded`, each group adds in `dtype`, which is then also that of the result.
+        """
+        dtype = self.dtype if rounded else torch.float64
         total = zeros((self.size,), torch.float64, self.device)
         if not self.size:
-            return total
-        dtype = self.dtype if rounded else torch.float64
+            return total.to(dtype)
         for group, rows in self.groups():
             group_weights = weights[group].to(rows.device, dtype)
             # In pieces, so that no whole row is copied to float64.
             for part, piece in zip(total.split(2**16), rows.split(2**16, dim=1), strict=True):
                 part += group_weights @ piece.to(dtype)
+        if rounded:
+            return empty(total.shape, dtype, self.device).copy_(total)
         return total
 
 

@@ -90,8 +90,7 @@ class Books:
     def _error_sums(self, request: Request, result: Result) -> ErrorSums:
         if self._is_exact:
             return ErrorSums(1.0, 0.0, 0.0)
-        values = request.values
-        exact = values.weighted_sum(request.weights, rounded=True).to(values.dtype)
+        exact = request.values.weighted_sum(request.weights, rounded=True)
         return metrics.error_sums(torch.as_tensor(result.value).flatten().to(exact), exact)
 
     def _charge(self, request: Request, result: Result, uses: float) -> None:
