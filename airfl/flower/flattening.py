@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from airfl.flower.arrays import Arrays
+from airfl.sums.inputs import view_as_tensor
 
 
 class Flattener:
@@ -51,9 +52,12 @@ class Flattener:
             views[key] = piece.reshape(array.shape)
         return views
 
-    def start_vector(self, device: torch.device) -> Tensor:
-        """Return `start` as one vector, (size,)."""
-        vector = np.empty(self.size, self.dtype)
-        for key, view in self.arrays(vector).items():
-            view[...] = self.start[key]
-        return torch.from_numpy(vector).to(device)
+    def start_pieces(self, device: torch.device) -> dict[str, Tensor]:
+        """Return `start` as the vector's `pieces`. They may be views, so only read them."""
+        complex_dtype = np.result_type(self.dtype, np.complex64)
+        pieces = {}
+        for key, array in self.start.items():
+            dtype = complex_dtype if np.iscomplexobj(array) else self.dtype
+            real_values = np.asarray(array, dtype).ravel().view(self.dtype)
+            pieces[key] = view_as_tensor(real_values).to(device)
+        return pieces

@@ -10,6 +10,7 @@ from airfl.flower.cohort import Cohort, Participant, values_on_demand
 from airfl.flower.flattening import Flattener
 from airfl.flower.joined import JoinedArrays
 from airfl.scaling.values import ClientValues
+from airfl.sums.inputs import view_as_tensor
 
 Stacks = Mapping[str, Tensor]  # by key: all clients' arrays, (clients, ...)
 
@@ -65,8 +66,7 @@ class StackedCohort(Cohort):
 
     def values(self, flattener: Flattener, minus_start: bool) -> ClientValues:
         device = self._stacks[next(iter(flattener.start))].device
-        start = flattener.start_vector(device)
-        starts = flattener.pieces(start)
+        starts = flattener.start_pieces(device)
         joined = self._joined
         if joined and minus_start and joined.holds(starts) and self._is_all_rows(joined.matrix):
             for key in joined.columns:  # so that nothing takes the updates for models
@@ -86,7 +86,8 @@ class StackedCohort(Cohort):
                 else:
                     piece.copy_(local)
 
-        return values_on_demand(write, len(self._rows), torch.empty_like(start))
+        row = next(iter(starts.values())).new_empty(flattener.size)
+        return values_on_demand(write, len(self._rows), row)
 
     def _is_all_rows(self, matrix: Tensor) -> bool:
         """Return whether the clients are those of the matrix's rows, in their order."""
@@ -103,13 +104,14 @@ class StackedCohort(Cohort):
 
 def all_equal(blocks: Iterator[Tensor], array: np.ndarray, device: torch.device) -> bool:
     """Return whether every row of `blocks` equals `array`. NaN counts as equal to NaN."""
-    expected = torch.tensor(array, device=device)
+    expected = view_as_tensor(array).to(device)
     has_nan = bool(np.isnan(array).any())
     for block in blocks:
-        same = block == expected
         if has_nan:
-            same |= block.isnan() & expected.isnan()
-        if not same.all():
+            is_same = ((block == expected) | (block.isnan() & expected.isnan())).all()
+        else:  # this stops at the first difference
+            is_same = torch.equal(block, expected.expand_as(block))
+        if not is_same:
             return False
     return True
 

@@ -171,7 +171,8 @@ class Uplink:
         elif self.send == "weights" and delivery.report.of_model:
             local_weights = cohort.values(flattener, minus_start=False)
             result = self._transmit(delivery, local_weights, flattener.shapes)
-            estimate = result.value - flattener.start_vector(exact.device)
+            starts = flattener.start_pieces(exact.device)
+            estimate = result.value - torch.cat(list(starts.values()))
             if result.lost_values and not delivery.failure:
                 delivery.failure = "a block was lost, and with send='weights' it would be zeros"
         else:
