@@ -3,12 +3,13 @@
 import argparse
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
 from measure import Targets, extra_bytes, median_seconds
-from torch import Tensor
-from torch.nn.functional import cross_entropy
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, linear, one_hot
 
 import airfl
 from airfl.lab import Config
@@ -20,6 +21,7 @@ from airfl.lab.training.run import train_run
 ROUNDS = 20
 # By the number of clients and the scheme: the most times the bare loop's time that it may take.
 LIMITS = {100: {"analog": 1.0, "digital": 1.6}, 500: {"analog": 1.2, "digital": 2.2}}
+REPEATS = {100: 7, 500: 3}  # short jobs vary more
 SCALINGS = {"analog": "rms", "digital": "whiten"}
 AT_ONCE = 40  # clients, whose gradients `vmap` takes in one call
 MLP_BYTES = 101_770 * 4
@@ -51,27 +53,53 @@ def bare_loop(clients: int, data: Dataset, device: str) -> float:
         return float(cross_entropy(model(data.x_test.to(device)), data.y_test.to(device)))
 
 
-def aggregator_loop(clients: int, scheme: str, data: Dataset, device: str) -> float:
-    """A script around airfl's radio, with no lab: all gradients by `vmap`, one sum, and a step."""
-    model = build_model("mlp", tuple(data.x_train.shape[1:]), data.classes).to(device)
+def by_vmap(model: nn.Module, x: Tensor, y: Tensor, matrix: Tensor) -> None:
+    """Write each client's gradient to its row, for any model. `x` is (clients, batch, ...)."""
     weights = {name: weight.detach() for name, weight in model.named_parameters()}
-    sizes = [weight.numel() for weight in weights.values()]
-    config = study(clients, scheme, device)
-    air = airfl.Aggregator(config.built(scheme), airfl.Channel(10), scaling=config.built_scaling())
 
     def loss(weights: dict[str, Tensor], x: Tensor, y: Tensor) -> Tensor:
         return cross_entropy(torch.func.functional_call(model, weights, (x,)), y)
 
     gradients_of = torch.func.vmap(torch.func.grad(loss), in_dims=(None, 0, 0))
+    for first in range(0, len(matrix), AT_ONCE):
+        chunk = slice(first, first + AT_ONCE)
+        gradients = gradients_of(weights, x[chunk], y[chunk]).values()
+        torch.cat([gradient.flatten(1) for gradient in gradients], dim=1, out=matrix[chunk])
+
+
+def by_hand(model: nn.Module, x: Tensor, y: Tensor, matrix: Tensor) -> None:
+    """`by_vmap` for the MLP alone, with its backward pass written out."""
+    w1, b1, w2, b2 = weights = [weight.detach() for weight in model.parameters()]
+    inputs = x.flatten(2)
+    hidden = linear(inputs, w1, b1).relu_()
+    probabilities = linear(hidden, w2, b2).softmax(dim=2)
+    output_deltas = (probabilities - one_hot(y, len(b2))) / y.shape[1]
+    hidden_deltas = (output_deltas @ w2) * (hidden > 0)
+
+    of_w1, of_b1, of_w2, of_b2 = matrix.split([weight.numel() for weight in weights], dim=1)
+    for deltas, their_inputs, row in zip(hidden_deltas, inputs, of_w1, strict=True):
+        torch.mm(deltas.T, their_inputs, out=row.view_as(w1))
+    of_b1.copy_(hidden_deltas.sum(dim=1))
+    of_w2.copy_((output_deltas.mT @ hidden).flatten(1))
+    of_b2.copy_(output_deltas.sum(dim=1))
+
+
+def script(config: Config, data: Dataset, write_gradients: Callable[..., None]) -> float:
+    """A script around airfl's radio, with no lab and no Flower. Return the test loss."""
+    clients, device = config.clients, config.device
+    model = build_model("mlp", tuple(data.x_train.shape[1:]), data.classes).to(device)
+    weights = [weight.detach() for weight in model.parameters()]
+    sizes = [weight.numel() for weight in weights]
+    scheme = config.built(config.schemes[0])
+    air = airfl.Aggregator(scheme, airfl.Channel(10), scaling=config.built_scaling())
+
     parts = torch.randperm(len(data.y_train)).view(clients, -1)
+    x, y = data.x_train[parts].to(device), data.y_train[parts].to(device)
     matrix = torch.empty(clients, sum(sizes), device=device)
     for _ in range(ROUNDS):
-        for part, rows in zip(parts.split(AT_ONCE), matrix.split(AT_ONCE), strict=True):
-            x, y = data.x_train[part].to(device), data.y_train[part].to(device)
-            gradients = gradients_of(weights, x, y).values()
-            torch.cat([gradient.flatten(1) for gradient in gradients], dim=1, out=rows)
+        write_gradients(model, x, y, matrix)
         steps = air(matrix, [1 / clients] * clients).value.split(sizes)
-        for weight, step in zip(weights.values(), steps, strict=True):
+        for weight, step in zip(weights, steps, strict=True):
             weight.sub_(step.view_as(weight), alpha=0.1)
     with torch.no_grad():
         return float(cross_entropy(model(data.x_test.to(device)), data.y_test.to(device)))
@@ -99,19 +127,21 @@ if __name__ == "__main__":
     place = chosen_device(__doc__)
     torch.set_num_threads(Config.threads)
     targets = Targets()
+    ways = {"by vmap": by_vmap, "by hand": by_hand}
     for count, limits in LIMITS.items():
         print(f"{count} clients on {place}: timing {ROUNDS} rounds of each ...", flush=True)
         jobs = {name: prepare(count, name, place) for name in limits}
         digits = dataset_of(Config())
         jobs["bare"] = partial(bare_loop, count, digits, place)
-        for name in limits:
-            jobs[f"{name} script"] = partial(aggregator_loop, count, name, digits, place)
-        seconds = median_seconds(jobs, repeats=3)
+        for name, (way, write) in product(limits, ways.items()):
+            jobs[f"{name} {way}"] = partial(script, study(count, name, place), digits, write)
+        seconds = median_seconds(jobs, repeats=REPEATS[count])
         print(f"  the bare loop takes {1e3 * seconds['bare'] / ROUNDS:.0f} ms a round")
         for name, limit in limits.items():
             targets.at_most(f"{name} / bare loop", seconds[name] / seconds["bare"], limit)
-            script = seconds[f"{name} script"] / seconds["bare"]
-            print(f"    a script around Aggregator takes {script:.2f}")
+            for way in ways:
+                ratio = seconds[f"{name} {way}"] / seconds["bare"]
+                print(f"    a script around Aggregator, with gradients {way}, takes {ratio:.2f}")
     print("500 clients on cpu: measuring memory ...", flush=True)
     for name in SCALINGS:
         copies = extra_bytes(prepare_warm, 500, name) / (500 * MLP_BYTES)
