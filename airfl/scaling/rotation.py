@@ -52,9 +52,10 @@ class Rotation:
         body, tail = self._split(rows)
         run_energies = torch.linalg.vector_norm(body, dim=2).square_()  # (rows, runs)
         dealt = run_energies.gather(1, self._order.expand(len(rows), -1))
-        by_block = dealt.split(self._run_counts, dim=1)
-        energies = torch.stack([block.sum(dim=1) for block in by_block], dim=1)
-        energies[:, -1] += tail.square().sum(dim=1)
+        last_start = self._whole_runs - self._run_counts[-1]
+        full_blocks = dealt[:, :last_start].unflatten(1, (-1, self.frame // RUN))
+        of_last_block = dealt[:, last_start:].sum(dim=1) + tail.square().sum(dim=1)
+        energies = torch.cat([full_blocks.sum(dim=2), of_last_block[:, None]], dim=1)
         return energies / energies.new_tensor(self._lengths)
 
     def mean_power(self, block_powers: Tensor) -> Tensor:
