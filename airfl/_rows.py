@@ -9,7 +9,16 @@ from torch import Tensor
 
 _GROUP_ENTRIES = 3 * 2**18
 _CACHED_ENTRIES = 2**17  # one thread gains more from its cache than it loses to further calls
+_DEVICE_ENTRIES = 2**24  # 64 MB of float32
 _CACHE_LINE = 64  # bytes
+
+
+def piece_entries(on_cpu: int, device: torch.device) -> int:
+    """Return how many entries to work on at a time. `on_cpu` is what suits the processor's cache.
+
+    A GPU gains nothing from small pieces, and takes microseconds to start each call.
+    """
+    return on_cpu if device.type == "cpu" else _DEVICE_ENTRIES
 
 
 def by_rows(
@@ -26,7 +35,7 @@ def by_rows(
     clients, values = matrices[0].shape
     prefers_large_groups = few_calls or torch.get_num_threads() > 1
     entries = _GROUP_ENTRIES if prefers_large_groups else _CACHED_ENTRIES
-    count = max(1, entries // max(values, 1))
+    count = max(1, piece_entries(entries, matrices[0].device) // max(values, 1))
     if count >= clients:
         return function(*matrices)
     for first in range(0, clients, count):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from airfl._rows import piece_entries
 from airfl.scaling.values import ClientValues
 
 _PIECE_ENTRIES = 2**18  # of all clients, that fit the cache
@@ -54,7 +55,7 @@ def _subtract_leftwards(local: Tensor, start: Tensor, out: Tensor) -> None:
 
     It goes from left to right, so that no column is overwritten before it has been read.
     """
-    width = max(1, _PIECE_ENTRIES // len(local))
+    width = max(1, piece_entries(_PIECE_ENTRIES, local.device) // len(local))
     for first in range(0, len(start), width):
         piece = slice(first, first + width)
         out[:, piece] = local[:, piece] - start[piece]

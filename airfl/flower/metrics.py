@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airfl._rows import piece_entries
 from airfl.sums.aggregator import Aggregator
 from airfl.sums.result import Result
 
@@ -102,7 +103,8 @@ def of_result(result: Result) -> Metrics:
 def error_sums(estimate: Tensor, exact: Tensor) -> ErrorSums:
     """Compare two flat tensors in double precision, on their own device."""
     totals = torch.zeros(3, dtype=torch.float64, device=exact.device)
-    for our_chunk, true_chunk in zip(estimate.split(_CHUNK), exact.split(_CHUNK), strict=True):
+    chunk = piece_entries(_CHUNK, exact.device)
+    for our_chunk, true_chunk in zip(estimate.split(chunk), exact.split(chunk), strict=True):
         truth = true_chunk.double()
         error = our_chunk.double() - truth
         totals += torch.stack([_inner(truth, truth), _inner(error, error), _inner(error, truth)])

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from airfl._rows import empty, zeros
+from airfl._rows import empty, piece_entries, zeros
 
 _GROUP_ENTRIES = 2**20  # values that are read at a time
 _HELD_ENTRIES = 2**26  # the most that are worth keeping as one matrix
@@ -86,7 +86,7 @@ class ClientValues:
     def groups(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield (which clients, their values), a few whole rows at a time."""
         # A group is at most a quarter of the clients, so that the values are never copied whole.
-        fitting = _GROUP_ENTRIES // max(self.size, 1)
+        fitting = piece_entries(_GROUP_ENTRIES, self.device) // max(self.size, 1)
         group_size = max(1, min(fitting, self.clients // 4))
         starts = range(0, self.clients, group_size)
         groups = [slice(start, min(start + group_size, self.clients)) for start in starts]
@@ -154,10 +154,10 @@ class ClientValues:
         total = zeros((self.size,), torch.float64, self.device)
         if not self.size:
             return total.to(dtype)
+        width = piece_entries(2**16, self.device)  # so that no long row is copied whole to float64
         for group, rows in self.groups():
             group_weights = weights[group].to(rows.device, dtype)
-            # In pieces, so that no whole row is copied to float64.
-            for part, piece in zip(total.split(2**16), rows.split(2**16, dim=1), strict=True):
+            for part, piece in zip(total.split(width), rows.split(width, dim=1), strict=True):
                 part += group_weights @ piece.to(dtype)
         if rounded:
             return empty(total.shape, dtype, self.device).copy_(total)

@@ -15,7 +15,7 @@ def device():
 
 @pytest.fixture
 def counter(device):
-    """The stand-in's module, with its count of `bytes_to_host`."""
+    """The stand-in's module, with its counts of `calls` and `bytes_to_host`."""
     if device.type != "standin":
         pytest.skip("only the stand-in counts what crosses to the host")
     return torch.standin

@@ -83,6 +83,17 @@ def test_each_way_to_the_host_is_counted(device, counter):
     assert counter.bytes_to_host - before == 40 + 40 + 40 + 4
 
 
+@pytest.mark.parametrize("scheme", [airfl.Ideal(), airfl.Analog(), airfl.Digital()], ids=repr)
+def test_more_clients_make_a_sums_calls_larger_and_not_more(device, counter, scheme):
+    def calls_for(clients):
+        x = torch.ones(clients, 2**17 - 16, device=device)
+        before = counter.calls
+        airfl.aggregate(x, scheme, PLAIN, seed=0)
+        return counter.calls - before
+
+    assert 0 < calls_for(64) <= calls_for(32)
+
+
 @pytest.mark.parametrize("channel", CHANNELS)
 @pytest.mark.parametrize("scheme", ALL_SCHEMES)
 def test_every_scheme(device, scheme, channel):

@@ -2,7 +2,7 @@
 
 Its tensors hold a CPU tensor each and compute with it, but keep CUDA's rules: they do not mix with
 tensors on the host, NumPy cannot see them, and they take only their own device's generators. It
-counts the bytes that cross to the host.
+counts its calls, and the bytes that cross to the host.
 """
 
 import torch
@@ -23,6 +23,7 @@ class DeviceModule:
     """What torch expects of a module such as torch.cuda. The global random state is the host's."""
 
     bytes_to_host = 0
+    calls = 0  # of operations that are more than a view
 
     def is_available(self):
         return True
@@ -133,6 +134,7 @@ def compute(op, *args, **kwargs):
     _check_devices(op, args, arguments)
     stays = torch.device(kwargs.get("device") or DEVICE).type == NAME
     _count_traffic(op, args, stays)
+    module.calls += not op.is_view
 
     result = op(*_on_host(args), **{name: _on_host(value) for name, value in kwargs.items()})
     if not stays:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from torch import Tensor, nn
 
+from airfl._rows import piece_entries
 from airfl.lab.training.gradients import Criterion, GradientPass
 from airfl.lab.training.sgd import LocalSGD
 from airfl.lab.training.trial import PassSize
@@ -51,10 +52,11 @@ class Together:
         """
         first_names = {w: name for name, w in self._model.named_parameters() if w.requires_grad}
         gradients = self._gradients_at({name: w.detach() for w, name in first_names.items()}, x, y)
+        group_entries = piece_entries(_GROUP_ENTRIES, x.device)
         for name, weight in self._model.named_parameters(remove_duplicate=False):
             if weight.requires_grad:
                 gradient = gradients[first_names[weight]]  # a tied weight has several names
-                group_size = max(1, _GROUP_ENTRIES // max(weight.numel(), 1))
+                group_size = max(1, group_entries // max(weight.numel(), 1))
                 for clients, their_rows in _groups(rows, group_size):
                     sgd.first_steps(weight, gradient.of(clients), out=models[name][their_rows])
 
