@@ -41,7 +41,7 @@ def ratio(path: Path) -> float:
         "pandas": lambda: pd.read_csv(path),
         "airfl": lambda: load_dataset(str(path), "", False, None, standardize=True),
     }
-    seconds = median_seconds(jobs, repeats=3)
+    seconds = median_seconds(jobs, repeats=7)
     return seconds["airfl"] / seconds["pandas"]
 
 
