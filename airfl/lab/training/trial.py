@@ -61,6 +61,7 @@ def _changes_state(call: Callable[[], object], parts: state.Parts, device: torch
     The parts hold copies of their attributes meanwhile, so that the call leaves no trace in them.
     """
     originals = {name: copy.copy(own) for name, own in state.attributes_by_name(parts).items()}
+    names_before = {name: _attribute_names(parts[name]) for name in originals}
     packed = state.pack(originals, parts)
     packed["tensors"] = [tensor.clone() for tensor in packed["tensors"]]
     try:
@@ -69,7 +70,17 @@ def _changes_state(call: Callable[[], object], parts: state.Parts, device: torch
         call()
         return _all_state(parts) != before
     finally:
+        for name, before_call in names_before.items():
+            for added in _attribute_names(parts[name]) - before_call:
+                object.__delattr__(parts[name], added)
         state.set_attributes_by_name(parts, originals)
+
+
+def _attribute_names(part: object) -> set[str]:
+    """Return the names of what an object holds itself, and not by its class."""
+    attributes: Any = object.__getstate__(part)  # None, a dict, or such a one and those in slots
+    groups = attributes if isinstance(attributes, tuple) else [attributes]
+    return {name for group in groups for name in group or {}}
 
 
 def _all_state(parts: state.Parts) -> list[bytes]:

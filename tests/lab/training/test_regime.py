@@ -112,15 +112,41 @@ class Skipping(nn.Module):
         return x * float(self.rng.random() > 0.2)
 
 
-@pytest.mark.parametrize(
-    "layer",
-    [lambda: WarmingUp(0), lambda: WarmingUp(torch.zeros(())), Skipping],
-    ids=["a count", "a count in a tensor", "its own generator"],
-)
-def test_a_layer_with_a_state_trains_as_if_no_joint_pass_had_been_tried(
-    tmp_path, monkeypatch, layer
-):
-    settings = {"model": net(layer), "local_steps": 1, "batch_size": 8}
+class ScaledByItsFirstBatch(nn.Module):
+    scale = None
+
+    def forward(self, x):
+        if self.scale is None and self.training:
+            self.scale = x.detach().std(0)
+        return x if self.scale is None else x / self.scale
+
+
+class GrowingLoss:
+    calls = 0
+
+    def __call__(self, outputs, labels):
+        self.calls = getattr(self, "calls", 0) + 1
+        return nn.functional.cross_entropy(outputs, labels) * min(1, self.calls / 50)
+
+
+class GrowingLossInSlots:
+    __slots__ = ("calls",)
+    __call__ = GrowingLoss.__call__
+
+
+STATEFUL = {
+    "a count": {"model": net(lambda: WarmingUp(0))},
+    "a count in a tensor": {"model": net(lambda: WarmingUp(torch.zeros(())))},
+    "its own generator": {"model": net(Skipping)},
+    "a new attribute": {"model": net(ScaledByItsFirstBatch)},
+    "a loss with a new attribute": {"loss": GrowingLoss()},
+    "a loss with a new slot": {"loss": GrowingLossInSlots()},
+}
+
+
+@pytest.mark.parametrize("name", STATEFUL)
+def test_what_has_a_state_trains_as_if_no_joint_pass_had_been_tried(tmp_path, monkeypatch, name):
+    settings = STATEFUL[name] | {"local_steps": 1, "batch_size": 8}
     tried = weights(tmp_path / "a", **settings)
     monkeypatch.setattr(together, "FEWEST_CLIENTS", math.inf)
     torch.testing.assert_close(tried, weights(tmp_path / "b", **settings), atol=0, rtol=0)
