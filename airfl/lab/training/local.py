@@ -203,8 +203,9 @@ class Clients:
             x, y = self._batches.at(torch.cat([batch_of[client] for client in chunk]))
             x = x.unflatten(0, (len(chunk), -1))
             y = y.unflatten(0, (len(chunk), -1))
-            self._joint_trainer.step(x, y, sgd, uploads.room.stacks, [row_of[k] for k in chunk])
-            trained.update(chunk)
+            rows = [row_of[client] for client in chunk]
+            if self._joint_trainer.step(x, y, sgd, uploads.room.stacks, rows):
+                trained.update(chunk)
         arrays = self.model.state_dict()
         for key in self.untrained():
             uploads.room.stacks[key].copy_(arrays[key])

@@ -45,13 +45,18 @@ class Together:
 
     def step(
         self, x: Tensor, y: Tensor, sgd: LocalSGD, models: Mapping[str, Tensor], rows: Sequence[int]
-    ) -> None:
+    ) -> bool:
         """Take one step for each client. Client i's new weights go to `models[name][rows[i]]`.
 
-        `x` and `y` are the clients' batches, (clients, batch, ...).
+        `x` and `y` are the clients' batches, (clients, batch, ...). Return False, with nothing
+        written, if these batches cannot share a pass.
         """
         first_names = {w: name for name, w in self._model.named_parameters() if w.requires_grad}
-        gradients = self._gradients_at({name: w.detach() for w, name in first_names.items()}, x, y)
+        weights = {name: w.detach() for w, name in first_names.items()}
+        try:
+            gradients = self._gradients_at(weights, x, y)
+        except RuntimeError:  # `vmap` refuses what the trial did not meet, such as a random draw
+            return False
         group_entries = piece_entries(_GROUP_ENTRIES, x.device)
         for name, weight in self._model.named_parameters(remove_duplicate=False):
             if weight.requires_grad:
@@ -59,6 +64,7 @@ class Together:
                 group_size = max(1, group_entries // max(weight.numel(), 1))
                 for clients, their_rows in _groups(rows, group_size):
                     sgd.first_steps(weight, gradient.of(clients), out=models[name][their_rows])
+        return True
 
 
 def _groups(rows: Sequence[int], most: int) -> Iterator[tuple[slice, slice]]:

@@ -83,7 +83,13 @@ def test_training_together_equals_one_by_one(tmp_path, monkeypatch, middle, can_
     settings |= {"weight_decay": 0.1, "momentum": 0.5, "strategy": "fedprox"}
     settings |= {"clients": 20, "participation": 0.8}
     joined, step = [], together.Together.step
-    monkeypatch.setattr(together.Together, "step", lambda *a: joined.extend(a[-1]) or step(*a))
+
+    def noted_step(*arguments):
+        assert step(*arguments)
+        joined.extend(arguments[-1])
+        return True
+
+    monkeypatch.setattr(together.Together, "step", noted_step)
     at_once = weights(tmp_path / "a", **settings)
     if can_join:  # all but those with less than a whole batch
         assert 3 * 8 <= len(joined) < 3 * 16
@@ -134,7 +140,19 @@ class GrowingLossInSlots:
     __call__ = GrowingLoss.__call__
 
 
-STATEFUL = {
+def sampling_loss(outputs, labels):
+    kept = torch.randperm(len(labels))[:4] if len(labels) > 4 else slice(None)
+    return nn.functional.cross_entropy(outputs[kept], labels[kept])
+
+
+def masking_loss(outputs, labels):
+    kept = labels == labels[0] if len(labels) > 4 else slice(None)
+    return nn.functional.cross_entropy(outputs[kept], labels[kept])
+
+
+IN_TURN = {
+    "a draw on larger batches": {"loss": sampling_loss},
+    "a mask on larger batches": {"loss": masking_loss},
     "a count": {"model": net(lambda: WarmingUp(0))},
     "a count in a tensor": {"model": net(lambda: WarmingUp(torch.zeros(())))},
     "its own generator": {"model": net(Skipping)},
@@ -144,12 +162,22 @@ STATEFUL = {
 }
 
 
-@pytest.mark.parametrize("name", STATEFUL)
-def test_what_has_a_state_trains_as_if_no_joint_pass_had_been_tried(tmp_path, monkeypatch, name):
-    settings = STATEFUL[name] | {"local_steps": 1, "batch_size": 8}
+@pytest.mark.parametrize("name", IN_TURN)
+def test_what_cannot_share_a_pass_trains_as_if_none_had_been_tried(tmp_path, monkeypatch, name):
+    settings = IN_TURN[name] | {"local_steps": 1, "batch_size": 8}
     tried = weights(tmp_path / "a", **settings)
     monkeypatch.setattr(together, "FEWEST_CLIENTS", math.inf)
     torch.testing.assert_close(tried, weights(tmp_path / "b", **settings), atol=0, rtol=0)
+
+
+def test_an_error_of_the_users_own_in_a_joint_pass_reaches_the_user():
+    def fragile(outputs, labels):
+        if len(labels) == 8:
+            raise RuntimeError("eight is too many")
+        return nn.functional.cross_entropy(outputs, labels)
+
+    with pytest.raises(RuntimeError, match="eight is too many"):
+        lab.compare(**SMALL, loss=fragile, local_steps=1, batch_size=8)
 
 
 class Noting(nn.Module):
