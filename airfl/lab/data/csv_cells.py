@@ -8,6 +8,7 @@ another way.
 import io
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
@@ -64,15 +65,23 @@ def tables_of(files: Sequence[CsvFile], chosen: Columns) -> list[Table]:
 
 
 def _likely_marks(files: Sequence[CsvFile], chosen: str | None) -> list[str]:
-    """Return each file's decimal mark. A file whose first rows do not tell follows the others."""
+    """Return each file's decimal mark.
+
+    A file whose first rows do not tell follows the others that have its delimiter.
+    """
     if chosen:
         return [chosen] * len(files)
     shown = []
+    shown_by_delimiter: defaultdict[str, set[str]] = defaultdict(set)
     for file in files:
         sample = {cell for row in file.first_rows[:_SAMPLE_ROWS] for cell in row}
         shown.append(cells.marks_shown(cells.digits_in(sample)))
-    usual = "," if set().union(*shown) == {","} else "."
-    return [min(marks) if len(marks) == 1 else usual for marks in shown]
+        shown_by_delimiter[file.delimiter] |= shown[-1]
+    likely = []
+    for file, marks in zip(files, shown, strict=True):
+        evidence = marks if len(marks) == 1 else shown_by_delimiter[file.delimiter]
+        likely.append("," if evidence == {","} else ".")
+    return likely
 
 
 def _contradicted(mark: str, frames: Sequence[pd.DataFrame]) -> bool:

@@ -205,3 +205,48 @@ def test_records_of_images_have_a_label_and_perhaps_a_client():
 def test_a_column_of_dicts_is_text():
     frame = FRAME.assign(remarks=[{"row": row} for row in range(60)])
     assert load(TabularRecords(frame)).checksum == load(FRAME).checksum
+
+
+FIXED = [f"{1.001 + k / 8:.3f}" for k in range(30)]  # each could be thousands
+TELLING = ["2.5", *FIXED[1:]]
+
+
+def write_in_style(path, numbers, delimiter, mark, unit=""):
+    cells = [number.replace(".", mark) + unit for number in numbers]
+    rows = [f"{cell}{delimiter}{k % 2}" for k, cell in enumerate(cells)]
+    path.write_text("\n".join([f"size{delimiter}label", *rows]), "utf-8")
+
+
+def test_a_file_does_not_take_its_decimal_mark_from_one_with_another_delimiter(tmp_path):
+    write_in_style(tmp_path / "train.csv", TELLING, ";", ",")
+    write_in_style(tmp_path / "test.csv", FIXED, ",", ".")
+    assert load(tmp_path).x_test[:, 0].tolist() == pytest.approx(list(map(float, FIXED)))
+
+
+DOUBTFUL = {
+    "commas": ((TELLING, ",", "."), (FIXED, ";", ",")),
+    "commas with a unit": ((TELLING, "\t", ".", " kg"), (FIXED, ";", ",", " kg")),
+    "points with a unit": ((TELLING, ";", ",", " kg"), (FIXED, ",", ".", " kg")),
+    "told far down": ((TELLING[::-1], ";", ","), (FIXED, "\t", ".")),
+}
+
+
+@pytest.mark.parametrize("case", DOUBTFUL)
+def test_decimals_do_not_become_thousands_in_silence(tmp_path, case):
+    for name, style in zip(("a.csv", "b.csv"), DOUBTFUL[case], strict=True):
+        write_in_style(tmp_path / name, *style)
+    message = r"1[.,]001 in (b|test)\.csv may be a decimal"
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path)
+    (tmp_path / "a.csv").rename(tmp_path / "train.csv")
+    (tmp_path / "b.csv").rename(tmp_path / "test.csv")
+    with pytest.warns(UserWarning, match=message):
+        assert "may be a decimal" in load(tmp_path).describe()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_thousands_are_no_doubt_where_the_user_or_a_like_file_tells(tmp_path):
+    write_in_style(tmp_path / "train.csv", TELLING, "\t", ".")
+    for delimiter, mark in (("\t", None), (";", ".")):
+        write_in_style(tmp_path / "test.csv", FIXED, delimiter, ",")
+        assert load(tmp_path, columns=Columns(decimal_mark=mark)).x_test[0, 0] == 1001
