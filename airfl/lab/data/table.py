@@ -92,8 +92,8 @@ def _with_columns_of(first: Table, table: Table) -> pd.DataFrame:
     """Return the cells of `table` in the order, and under the spelling, of `first`'s columns."""
     wanted = _column_keys(first)
     places = {key: place for place, key in enumerate(_column_keys(table))}
-    lacking = [repr(name) for name, count in wanted if (name, count) not in places]
-    further = [repr(name) for name, _ in sorted(places.keys() - wanted)]
+    lacking = [_in_words(name) for name, count in wanted if (name, count) not in places]
+    further = [_in_words(name) for name, _ in sorted(places.keys() - wanted)]
     if lacking or further:
         cause = f"it lacks {listed(lacking)}" if lacking else f"it also has {listed(further)}"
         raise ValueError(
@@ -103,6 +103,10 @@ def _with_columns_of(first: Table, table: Table) -> pd.DataFrame:
         )
     ordered = table.cells.iloc[:, [places[key] for key in wanted]]
     return ordered.set_axis(first.cells.columns, axis=1)
+
+
+def _in_words(column_name: str) -> str:
+    return repr(column_name) if column_name else "a column with no name, such as pandas' index"
 
 
 def _column_keys(table: Table) -> list[tuple[str, int]]:

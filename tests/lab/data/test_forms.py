@@ -250,3 +250,10 @@ def test_thousands_are_no_doubt_where_the_user_or_a_like_file_tells(tmp_path):
     for delimiter, mark in (("\t", None), (";", ".")):
         write_in_style(tmp_path / "test.csv", FIXED, delimiter, ",")
         assert load(tmp_path, columns=Columns(decimal_mark=mark)).x_test[0, 0] == 1001
+
+
+def test_a_column_of_one_client_that_has_no_name_is_described(tmp_path):
+    FRAME.to_csv(tmp_path / "a.csv", index=False)
+    FRAME.to_csv(tmp_path / "b.csv")
+    with pytest.raises(ValueError, match="also has a column with no name, such as pandas' index"):
+        load(tmp_path)
