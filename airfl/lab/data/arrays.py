@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 
 from airfl.lab.data import items
-from airfl.lab.data.array_names import array_names, role_of
+from airfl.lab.data.array_names import ArrayNames, array_names, role_of
 from airfl.lab.data.source import Examples, Source, check_size, listed
 from airfl.lab.data.splits import Parts, parts_of, split_of
 from airfl.lab.data.table import Table, joined
@@ -91,7 +91,25 @@ def _read_dict(data: dict[str, Any]) -> Source | Table:
     if names.test:
         x_test = names.test[0]
         data = data | {x_test: _with_columns_of(x_train, data[x_test])}
-    return names.source(lambda key: items.as_array(data[key]))
+    return _source_of(names, data)
+
+
+def _source_of(names: ArrayNames, arrays: Mapping[str, Any]) -> Source:
+    for x, y in names.pairs():
+        _warn_of_other_order(arrays[x], arrays[y])
+    return names.source(lambda key: items.as_array(arrays[key]))
+
+
+def _warn_of_other_order(x: Any, y: Any) -> None:
+    """Rows are paired by their position, where pandas would pair them by their index."""
+    if not all(isinstance(part, pd.DataFrame | pd.Series) for part in (x, y)):
+        return
+    if not x.index.equals(y.index) and set(x.index) == set(y.index):
+        warnings.warn(
+            "The inputs and their labels have the same index in different orders, and are paired "
+            "by position. To pair them by index, pass y.loc[x.index]",
+            stacklevel=2,
+        )
 
 
 def _in_our_order(arrays: Sequence[Any]) -> Sequence[Any]:
@@ -127,7 +145,7 @@ def _read_four(arrays: Sequence[Any]) -> Source | Table:
         return joined("the given table", tables, parts_of(tables, "dataset"))
     x_test = _with_columns_of(train[0], test[0])
     named = dict(zip(_FOUR_ARRAYS, (*train, x_test, test[1]), strict=True))
-    return array_names(named).source(lambda key: items.as_array(named[key]))
+    return _source_of(array_names(named), named)
 
 
 def _read_parts(data: dict[str, Any]) -> Source | Table:
@@ -190,6 +208,7 @@ def _table(name: str, data: Any) -> Table:
     if items.is_hugging_face(data):
         return items.table_of_records(name, data)
     frame, labels = data
+    _warn_of_other_order(frame, labels)
     return _table(name, frame.assign(label=np.asarray(labels)))
 
 
@@ -197,6 +216,7 @@ def _examples(name: str, data: Any, notes: list[str]) -> Examples:
     """Read (x, y), a torch Dataset or a list of pairs."""
     if _is_pair(data) and _is_array(data[0]):
         check_size(name, math.prod(getattr(data[0], "shape", ())))
+        _warn_of_other_order(*data)
         return Examples(name, items.as_array(data[0]), items.as_array(data[1]))
     indexed = isinstance(data, list | torch.utils.data.Dataset) and hasattr(data, "__len__")
     if not indexed or not len(data):

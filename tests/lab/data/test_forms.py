@@ -257,3 +257,23 @@ def test_a_column_of_one_client_that_has_no_name_is_described(tmp_path):
     FRAME.to_csv(tmp_path / "b.csv")
     with pytest.raises(ValueError, match="also has a column with no name, such as pandas' index"):
         load(tmp_path)
+
+
+PAIRED = {
+    "a pair": lambda x, y: (x, y),
+    "a Series of inputs": lambda x, y: (x["a"], y),
+    "four": lambda x, y: (x, y, x[:9], Y[:9]),
+    "four, with columns of labels": lambda x, y: (x, y.to_frame(), x[:9], Y[:9, None]),
+    "a dict": lambda x, y: {"x": x, "y": y},
+    "by client": lambda x, y: {"north": (x, y), "south": (x, Y)},
+}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("form", PAIRED)
+def test_labels_whose_index_has_another_order_than_their_inputs_get_a_warning(form):
+    x, y = FRAME.drop(columns="label")[::-1], FRAME["label"]
+    with pytest.warns(UserWarning, match="same index in different orders"):
+        given(PAIRED[form](x, y))
+    given(PAIRED[form](x, y.loc[x.index]))
+    given(PAIRED[form](x, y.set_axis(range(100, 160))))
