@@ -15,7 +15,7 @@ _PLAIN_OPTIONS = {"coherence", "symbol_rate"}
 _ALIGNED_OPTIONS = _PLAIN_OPTIONS | {"fading", "kappa", "k_factor", "path_loss_db", "correlation"}
 _SLICED_SCHEMES = ("digital", "adaptive", "hybrid", "coded")
 _SOUNDED_AT_ONCE = 12  # clients
-_STEPPED_JOINTLY_FROM = 8  # clients
+_STEPPED_JOINTLY_FROM = 8  # clients, in version 0.3
 
 
 def _corrected_in_0_3(setup: Mapping[str, Any]) -> bool:
@@ -38,8 +38,9 @@ def _corrected_in_0_4(setup: Mapping[str, Any]) -> bool:
     # A client that wrote its loss out was scored at half its size.
     if "client" in setup and _has_scaled_targets(setup):
         return True
-    # A joint step passed over a hook on a weight, a penalty on the weights, and a layer's state.
-    if CODE in setup.get("model", "") and _may_step_jointly(setup):
+    # A joint step passed over a hook on a weight, a penalty on the weights, and any own state.
+    has_own_code = CODE in setup.get("model", "") or CODE in setup.get("loss", "")
+    if has_own_code and _may_step_jointly(setup):
         return True
     # The least impairment made `Coded` drop its code.
     if scheme == "coded" and not _has_only(setup, _ALIGNED_OPTIONS):

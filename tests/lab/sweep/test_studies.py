@@ -285,6 +285,8 @@ OWN_MODEL = {"model": "torch.nn:Identity"}
         ({"client": lab.Client, "schemes": "ideal", "channel": {"ofdm": {}}}, 0),
         ({"local_steps": 1}, 0),
         (OWN_MODEL, 2),
+        ({"loss": "torch.nn:CrossEntropyLoss", "local_steps": 1}, 2),
+        ({"loss": "torch.nn:CrossEntropyLoss", "local_steps": 2}, 0),
         (OWN_MODEL | {"local_steps": 1, "optimizer": "torch.optim:SGD"}, 2),
         (OWN_MODEL | {"local_steps": 2}, 0),
         (OWN_MODEL | {"local_epochs": 2}, 0),
