@@ -60,7 +60,7 @@ def _changes_state(call: Callable[[], object], parts: state.Parts, device: torch
 
     The parts hold copies of their attributes meanwhile, so that the call leaves no trace in them.
     """
-    originals = {name: copy.copy(own) for name, own in state.attributes_by_name(parts).items()}
+    originals = {name: copy.copy(own) for name, own in _attributes_by_name(parts).items()}
     names_before = {name: _attribute_names(parts[name]) for name in originals}
     packed = state.pack(originals, parts)
     packed["tensors"] = [tensor.clone() for tensor in packed["tensors"]]
@@ -76,6 +76,15 @@ def _changes_state(call: Callable[[], object], parts: state.Parts, device: torch
         state.set_attributes_by_name(parts, originals)
 
 
+def _attributes_by_name(parts: state.Parts) -> dict[str, Any]:
+    """Return what a saved state holds of the parts, and what any layer holds but torch's own."""
+    attributes = state.attributes_by_name(parts)
+    for name, part in parts.items():
+        if isinstance(part, nn.Module) and not type(part).__module__.startswith("torch."):
+            attributes[name] = state.attributes_of(part)
+    return attributes
+
+
 def _attribute_names(part: object) -> set[str]:
     """Return the names of what an object holds itself, and not by its class."""
     attributes: Any = object.__getstate__(part)  # None, a dict, or such a one and those in slots
@@ -86,7 +95,7 @@ def _attribute_names(part: object) -> set[str]:
 def _all_state(parts: state.Parts) -> list[bytes]:
     """Return the parts' attributes and the global generators of NumPy and Python, as bytes."""
     generators = random.getstate(), np.random.get_state()  # noqa: NPY002
-    packed = state.pack((state.attributes_by_name(parts), generators), parts)
+    packed = state.pack((_attributes_by_name(parts), generators), parts)
     return [tensor.numpy().tobytes() for tensor in (packed["pickle"], *packed["tensors"])]
 
 

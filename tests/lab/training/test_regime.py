@@ -11,6 +11,7 @@ from torch import nn
 import airfl
 from airfl import lab
 from airfl.lab.training import together
+from airfl.lab.training.trial import try_joint_pass
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -168,6 +169,14 @@ def test_what_cannot_share_a_pass_trains_as_if_none_had_been_tried(tmp_path, mon
     tried = weights(tmp_path / "a", **settings)
     monkeypatch.setattr(together, "FEWEST_CLIENTS", math.inf)
     torch.testing.assert_close(tried, weights(tmp_path / "b", **settings), atol=0, rtol=0)
+
+
+def test_a_layer_from_an_installed_package_may_have_a_state_too(monkeypatch):
+    monkeypatch.setattr(WarmingUp, "__module__", "pandas")
+    layer = WarmingUp(60)  # by now its output no longer shows the count
+    model = net(lambda: layer)()
+    assert try_joint_pass(model, nn.CrossEntropyLoss(), X[:2], Y[:2], {"layer": layer}) is None
+    assert layer.calls == 60
 
 
 def test_an_error_of_the_users_own_in_a_joint_pass_reaches_the_user():
