@@ -146,9 +146,9 @@ class ClientValues:
         return self.per_client(_bounds)
 
     def weighted_sum(self, weights: Tensor, rounded: bool = False) -> Tensor:
-        """Return Σ weights[k]·x[k], (size,), in float64.
+        """Return Σ weights[k]·x[k], (size,), in float64, or in `self.dtype` if `rounded`.
 
-        If `rounded`, each group adds in `dtype`, which is then also that of the result.
+        Each group of rows adds in that dtype, and the groups' sums add in float64.
         """
         dtype = self.dtype if rounded else torch.float64
         total = zeros((self.size,), torch.float64, self.device)
@@ -159,7 +159,7 @@ class ClientValues:
             group_weights = weights[group].to(rows.device, dtype)
             for part, piece in zip(total.split(width), rows.split(width, dim=1), strict=True):
                 part += group_weights @ piece.to(dtype)
-        if rounded:
+        if rounded:  # `empty` is quicker to fill than the memory that `to` would get
             return empty(total.shape, dtype, self.device).copy_(total)
         return total
 

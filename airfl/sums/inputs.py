@@ -143,7 +143,7 @@ def _floats(name: str, data: Any) -> Tensor:
 def _rows_of(tensors: list[Tensor]) -> Tensor | Callable[[int], Tensor]:
     """Return a (clients, values) view of tensors that follow each other in one block of memory.
 
-    That is quicker to read, and holds for a protocol's updates. For any others, return a function
+    A protocol's updates lie so, and the view is quicker to read. For any others, return a function
     that gives one client's flat row.
     """
     first = tensors[0]

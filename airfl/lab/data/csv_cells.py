@@ -137,6 +137,7 @@ def _parsed(file: CsvFile, mark: str, as_text: set[str]) -> pd.DataFrame:
     initials = {initial for initial in {gap[:1] for gap in _GAPS} if initial in file.body}
     gaps = [gap for gap in _GAPS if gap[:1] in initials]
     options: dict[str, Any] = {
+        "engine": "c",  # which reads `content` piece by piece
         "sep": file.delimiter,
         "decimal": mark,
         "header": 0,

@@ -95,16 +95,16 @@ def _doubt_of_thousands(
 
     all_numbers = [number for numbers in numbers_by_delimiter.values() for number in numbers]
     marks = cells.marks_shown(all_numbers)
-    if len(marks) != 1:  # the table's reader then refuses such numbers
+    if len(marks) != 1:  # with no mark shown, or both, the table's reader refuses a doubtful number
         return None
     thousands_mark = cells.OTHER_MARK[marks.pop()]
     for file_of in numbers_by_delimiter.values():
         grouped = [number for number in file_of if thousands_mark in number]
         if grouped and not cells.marks_shown(list(file_of)):
             return (
-                f"{grouped[0]} in {file_of[grouped[0]].name} may be a decimal, but by a file with "
-                "another delimiter it is thousands. Save all files alike, or set decimal_mark if "
-                "they share one."
+                f"{grouped[0]} in {file_of[grouped[0]].name} may be a decimal, but a file with "
+                "another delimiter makes it read as thousands. Save all files alike, or set "
+                "decimal_mark if they share one."
             )
     return None
 

@@ -147,6 +147,6 @@ def _by_example(values: Tensor) -> Tensor:
 
 
 def _is_repeated_zero(gradients: Tensor) -> bool:
-    """For a weight that is hidden from autograd, `vmap` repeats one array of zeros."""
+    """Return whether all clients share one array of zeros, as `vmap` gives for a hidden weight."""
     is_repeated = len(gradients) == 1 or gradients.stride(0) == 0
     return is_repeated and not gradients[0].any()

@@ -14,9 +14,9 @@ from airfl.lab.training.gradients import Criterion, GradientPass
 from airfl.lab.training.sgd import LocalSGD
 from airfl.lab.training.trial import PassSize
 
-FEWEST_CLIENTS = 8  # with one batch size; fewer are quicker in turn, since a pass is slow to start
-_CHUNK_ENTRIES = 2**24
-_GROUP_ENTRIES = 2**19
+FEWEST_CLIENTS = 8  # with the same batch size; fewer are quicker in turn, as a pass starts slowly
+_CHUNK_ENTRIES = 2**24  # the most numbers that a pass holds
+_GROUP_ENTRIES = 2**19  # of one weight, over a group's clients
 
 
 class Together:
@@ -30,7 +30,7 @@ class Together:
     def chunks(self, batch_sizes: Mapping[int, int]) -> Iterator[list[int]]:
         """Yield the clients of each pass, given each client's batch size.
 
-        A pass takes batches of one size. Clients whose size is rare are left out.
+        The batches of a pass have the same size. Clients whose size is rare are left out.
         """
         by_size = defaultdict(list)
         for client, size in batch_sizes.items():

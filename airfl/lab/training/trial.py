@@ -1,4 +1,4 @@
-"""A trial on a few examples: can a model's clients share one pass, and what does that pass hold?"""
+"""A trial on a few examples: can a model's clients share one pass, and in how much memory?"""
 
 import copy
 import random
@@ -87,7 +87,7 @@ def _attributes_by_name(parts: state.Parts) -> dict[str, Any]:
 
 def _attribute_names(part: object) -> set[str]:
     """Return the names of what an object holds itself, and not by its class."""
-    attributes: Any = object.__getstate__(part)  # None, a dict, or such a one and those in slots
+    attributes: Any = object.__getstate__(part)  # None, a dict, or (dict or None, dict of slots)
     groups = attributes if isinstance(attributes, tuple) else [attributes]
     return {name for group in groups for name in group or {}}
 
@@ -128,7 +128,7 @@ def _matches_autograd(
     if any(gradient is not None for gradient in missed):
         return False
 
-    # This raises on an unused weight, which a joint step would wrongly decay.
+    # An unused weight, which a joint step would wrongly decay, raises here and so fails the trial.
     by_autograd = torch.autograd.grad(loss, list(leaves.values()))
     expected = torch.cat([gradient.flatten() for gradient in by_autograd])
     joint = torch.cat([gradients[name].of(slice(1)).flatten() for name in leaves])
