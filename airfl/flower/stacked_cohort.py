@@ -108,7 +108,7 @@ def all_equal(blocks: Iterator[Tensor], array: np.ndarray, device: torch.device)
     has_nan = bool(np.isnan(array).any())
     for block in blocks:
         if has_nan:
-            is_same = ((block == expected) | (block.isnan() & expected.isnan())).all()
+            is_same = bool(((block == expected) | (block.isnan() & expected.isnan())).all())
         else:  # this stops at the first difference
             is_same = torch.equal(block, expected.expand_as(block))
         if not is_same:
