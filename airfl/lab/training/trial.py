@@ -1,16 +1,15 @@
 """A trial on a few examples: can a model's clients share one pass, and in how much memory?"""
 
 import copy
-import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from airfl.lab.seeding import generator_states
 from airfl.lab.training import state
 from airfl.lab.training.gradients import Criterion, GradientPass, Gradients, Weights
 
@@ -44,7 +43,7 @@ def try_joint_pass(
         # A joint pass calls the model once, so its clients would share one draw or one count.
         if _changes_state(lambda: criterion(model(x.clone()), y), parts, x.device):
             return None
-        # `vmap` raises on torch's own randomness.
+        # `vmap` raises on torch's other draws, such as those on a GPU.
         gradients = GradientPass(model, criterion)(weights, x[None], y[None])
         if not _matches_autograd(gradients, weights, model, criterion, x, y):
             return None
@@ -56,7 +55,7 @@ def try_joint_pass(
 
 
 def _changes_state(call: Callable[[], object], parts: state.Parts, device: torch.device) -> bool:
-    """Return whether `call` draws from NumPy or Python, or changes the attributes of a part.
+    """Return whether `call` draws from a global generator, or changes the attributes of a part.
 
     The parts hold copies of their attributes meanwhile, so that the call leaves no trace in them.
     """
@@ -93,9 +92,8 @@ def _attribute_names(part: object) -> set[str]:
 
 
 def _all_state(parts: state.Parts) -> list[bytes]:
-    """Return the parts' attributes and the global generators of NumPy and Python, as bytes."""
-    generators = random.getstate(), np.random.get_state()  # noqa: NPY002
-    packed = state.pack((_attributes_by_name(parts), generators), parts)
+    """Return the parts' attributes and the host's global generators, as bytes."""
+    packed = state.pack((_attributes_by_name(parts), generator_states("cpu")), parts)
     return [tensor.numpy().tobytes() for tensor in (packed["pickle"], *packed["tensors"])]
 
 
