@@ -1,7 +1,6 @@
 """A trial on a few examples: can a model's clients share one pass, and in how much memory?"""
 
-import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from airfl.lab.seeding import generator_states
 from airfl.lab.training import state
 from airfl.lab.training.gradients import Criterion, GradientPass, Gradients, Weights
+from airfl.lab.training.side_effects import changes_state
 
 _SHAKE = 0.05  # the deviation of the noise on the trial's weights
 _ROUNDING = 1e-4  # the most by which a gradient may differ from autograd's, over its norm
@@ -41,7 +40,7 @@ def try_joint_pass(
     weights = _shaken_weights(model)
     try:
         # A joint pass calls the model once, so its clients would share one draw or one count.
-        if _changes_state(lambda: criterion(model(x.clone()), y), parts, x.device):
+        if changes_state(lambda: criterion(model(x.clone()), y), parts, x.device):
             return None
         # `vmap` raises on torch's other draws, such as those on a GPU.
         gradients = GradientPass(model, criterion)(weights, x[None], y[None])
@@ -52,49 +51,6 @@ def try_joint_pass(
         return None
     dense_parts = [each.dense for each in gradients.values() if each.dense is not None]
     return PassSize(sum(dense.numel() for dense in dense_parts), per_example)
-
-
-def _changes_state(call: Callable[[], object], parts: state.Parts, device: torch.device) -> bool:
-    """Return whether `call` draws from a global generator, or changes the attributes of a part.
-
-    The parts hold copies of their attributes meanwhile, so that the call leaves no trace in them.
-    """
-    originals = {name: copy.copy(own) for name, own in _attributes_by_name(parts).items()}
-    names_before = {name: _attribute_names(parts[name]) for name in originals}
-    packed = state.pack(originals, parts)
-    packed["tensors"] = [tensor.clone() for tensor in packed["tensors"]]
-    try:
-        state.set_attributes_by_name(parts, state.unpack(packed, parts, str(device)))
-        before = _all_state(parts)
-        call()
-        return _all_state(parts) != before
-    finally:
-        for name, before_call in names_before.items():
-            for added in _attribute_names(parts[name]) - before_call:
-                object.__delattr__(parts[name], added)
-        state.set_attributes_by_name(parts, originals)
-
-
-def _attributes_by_name(parts: state.Parts) -> dict[str, Any]:
-    """Return what a saved state holds of the parts, and what any layer holds but torch's own."""
-    attributes = state.attributes_by_name(parts)
-    for name, part in parts.items():
-        if isinstance(part, nn.Module) and not type(part).__module__.startswith("torch."):
-            attributes[name] = state.attributes_of(part)
-    return attributes
-
-
-def _attribute_names(part: object) -> set[str]:
-    """Return the names of what an object holds itself, and not by its class."""
-    attributes: Any = object.__getstate__(part)  # None, a dict, or (dict or None, dict of slots)
-    groups = attributes if isinstance(attributes, tuple) else [attributes]
-    return {name for group in groups for name in group or {}}
-
-
-def _all_state(parts: state.Parts) -> list[bytes]:
-    """Return the parts' attributes and the host's global generators, as bytes."""
-    packed = state.pack((_attributes_by_name(parts), generator_states("cpu")), parts)
-    return [tensor.numpy().tobytes() for tensor in (packed["pickle"], *packed["tensors"])]
 
 
 def _shaken_weights(model: nn.Module) -> Weights:
