@@ -8,7 +8,6 @@ another way.
 import io
 import re
 import warnings
-from collections import defaultdict
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
@@ -19,10 +18,10 @@ import pandas as pd
 from airfl.lab.data import cells
 from airfl.lab.data.columns import is_text
 from airfl.lab.data.csv_layout import CsvFile, cleaned
+from airfl.lab.data.decimal_marks import SAMPLE_ROWS, contradicted, likely_marks
 from airfl.lab.data.source import Columns
 from airfl.lab.data.table import Table
 
-_SAMPLE_ROWS = 20  # from which the kinds of the columns are guessed
 _PIECE_LETTERS = 2**16
 _GAPS = sorted({"NaN", "Null", *cells.MISSING, *map(str.upper, cells.MISSING)})
 _LARGEST_INTEGER = 10**14  # a longer one is read as a float
@@ -33,7 +32,7 @@ _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (
 
 def tables_of(files: Sequence[CsvFile], chosen: Columns) -> list[Table]:
     """Return a table for each file. A column is numbers in all of them, or text in all."""
-    marks = _likely_marks(files, chosen.decimal_mark)
+    marks = likely_marks(files, chosen.decimal_mark)
 
     def parsed(as_text: set[str]) -> list[pd.DataFrame]:
         return [_parsed(file, mark, as_text) for file, mark in zip(files, marks, strict=True)]
@@ -54,7 +53,7 @@ def tables_of(files: Sequence[CsvFile], chosen: Columns) -> list[Table]:
     has_decimals = any(dtype.kind == "f" for frame in frames for dtype in frame.dtypes)
     used_mark = marks[0] if has_decimals else None
     guessed_marks = set(marks) if has_decimals and not chosen.decimal_mark else set()
-    if any(_contradicted(mark, frames) for mark in guessed_marks):
+    if any(contradicted(mark, frames) for mark in guessed_marks):
         frames = parsed({name.casefold() for file in files for name in file.names})
         used_mark = None
 
@@ -64,40 +63,10 @@ def tables_of(files: Sequence[CsvFile], chosen: Columns) -> list[Table]:
     ]
 
 
-def _likely_marks(files: Sequence[CsvFile], chosen: str | None) -> list[str]:
-    """Return each file's decimal mark.
-
-    A file whose first rows do not tell follows the others that have its delimiter.
-    """
-    if chosen:
-        return [chosen] * len(files)
-    shown = []
-    shown_by_delimiter: defaultdict[str, set[str]] = defaultdict(set)
-    for file in files:
-        sample = {cell for row in file.first_rows[:_SAMPLE_ROWS] for cell in row}
-        shown.append(cells.marks_shown(cells.digits_in(sample)))
-        shown_by_delimiter[file.delimiter] |= shown[-1]
-    likely = []
-    for file, marks in zip(files, shown, strict=True):
-        evidence = marks if len(marks) == 1 else shown_by_delimiter[file.delimiter]
-        likely.append("," if evidence == {","} else ".")
-    return likely
-
-
-def _contradicted(mark: str, frames: Sequence[pd.DataFrame]) -> bool:
-    """Return whether a number among the text has the other mark, or groups thousands."""
-    for frame in frames:
-        for _, column in frame.select_dtypes(exclude="number").items():
-            for number in cells.digits_in(column.unique()):
-                if cells.OTHER_MARK[mark] in number or number.count(mark) > 1:
-                    return True
-    return False
-
-
 def _names_over_text(file: CsvFile, mark: str) -> set[str]:
     """Return the lower-case names of columns whose first rows are not all plain numbers."""
     number = re.compile(rf"[+-]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][+-]?\d+)?")
-    columns = zip(*file.first_rows[:_SAMPLE_ROWS], strict=True)
+    columns = zip(*file.first_rows[:SAMPLE_ROWS], strict=True)
     return {
         name.casefold()
         for name, column in zip(file.names, columns, strict=False)

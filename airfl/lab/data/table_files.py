@@ -6,14 +6,13 @@ import lzma
 import warnings
 import zipfile
 import zlib
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from airfl.lab.data import cells
 from airfl.lab.data.csv_cells import tables_of
 from airfl.lab.data.csv_layout import CsvFile, laid_out
+from airfl.lab.data.decimal_marks import doubt_of_thousands
 from airfl.lab.data.folders import files_in, folders_in
 from airfl.lab.data.source import Columns
 from airfl.lab.data.splits import Parts, parts_of, split_of
@@ -47,7 +46,7 @@ def read_folder(folder: Path, parts: Parts, chosen: Columns) -> Table:
     names = [*parts.train, *parts.test]
     files = _csv_files([folder / name for name in names], chosen)
     tables = tables_of(files, chosen)
-    doubt = _doubt_of_thousands(files, tables, chosen)
+    doubt = doubt_of_thousands(files, tables, chosen)
     if doubt and len(parts.train) > 1:  # clients at different sites may well differ in their marks
         raise ValueError(f"{folder}: {doubt}")
     if doubt:
@@ -74,39 +73,6 @@ def parts_in(folder: Path) -> Parts | None:
     if not tables:
         return None
     return parts_of((path.relative_to(folder).as_posix() for path in tables), folder)
-
-
-def _doubt_of_thousands(
-    files: Sequence[CsvFile], tables: Sequence[Table], chosen: Columns
-) -> str | None:
-    """Name a number such as 1,234 that only files with another delimiter show to be thousands.
-
-    The text of all files is read by one decimal mark, but those files were saved in another way.
-    """
-    if chosen.decimal_mark or len({file.delimiter for file in files}) == 1:
-        return None
-    dropped = set(map(str.casefold, chosen.drop))
-    numbers_by_delimiter: defaultdict[str, dict[str, Path]] = defaultdict(dict)  # with their files
-    for file, table in zip(files, tables, strict=True):
-        for name, column in table.cells.select_dtypes(exclude="number").items():
-            if str(name).casefold() not in dropped:
-                numbers = cells.digits_in(column.unique())
-                numbers_by_delimiter[file.delimiter] |= dict.fromkeys(numbers, file.path)
-
-    all_numbers = [number for numbers in numbers_by_delimiter.values() for number in numbers]
-    marks = cells.marks_shown(all_numbers)
-    if len(marks) != 1:  # with no mark shown, or both, the table's reader refuses a doubtful number
-        return None
-    thousands_mark = cells.OTHER_MARK[marks.pop()]
-    for file_of in numbers_by_delimiter.values():
-        grouped = [number for number in file_of if thousands_mark in number]
-        if grouped and not cells.marks_shown(list(file_of)):
-            return (
-                f"{grouped[0]} in {file_of[grouped[0]].name} may be a decimal, but a file with "
-                "another delimiter makes it read as thousands. Save all files alike, or set "
-                "decimal_mark if they share one."
-            )
-    return None
 
 
 def _even_out_dropped_columns(tables: list[Table], dropped: Sequence[str]) -> None:
